@@ -1,0 +1,1 @@
+"""A research toolkit for Korotkoff sounds. Not a medical device."""

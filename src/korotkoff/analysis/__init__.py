@@ -1,0 +1,1 @@
+"""Arrays and tables in, frozen results out. Nothing here reads a file or draws."""

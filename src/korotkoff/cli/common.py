@@ -1,0 +1,134 @@
+"""What every command shares: channel options, JSON lines, tables for people, and errors."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import inspect
+import json
+import logging
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_type_hints
+
+import typer
+
+from korotkoff.errors import KorotkoffError, located
+from korotkoff.io.options import ReadOptions
+from korotkoff.io.plain import to_plain
+
+BAD_INPUT_STATUS = 2
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object a line, one per input.")]
+Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Recordings.", show_default=False)]
+
+
+class _StderrHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr)
+
+
+def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
+    """Send the package's log to standard error, and end on bad input with one message and status 2."""
+
+    @functools.wraps(command)
+    def run(*args: Any, **kwargs: Any) -> None:
+        log, handler = logging.getLogger("korotkoff"), _StderrHandler()
+        before = log.level, log.propagate, log.handlers
+        log.propagate, log.handlers = False, [handler]
+        log.setLevel(logging.INFO)
+        try:
+            command(*args, **kwargs)
+        except KorotkoffError as error:
+            _print_error(error.where or None, error, kwargs.get("as_json", False))
+            raise SystemExit(BAD_INPUT_STATUS) from None
+        finally:
+            log.setLevel(before[0])
+            log.propagate, log.handlers = before[1:]
+
+    return run
+
+
+def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command one option per ReadOptions field, gathered into its `options` argument."""
+    types = get_type_hints(ReadOptions)
+    signature = inspect.signature(command, eval_str=True)
+    parameters = [parameter for name, parameter in signature.parameters.items() if name != "options"]
+    for field in dataclasses.fields(ReadOptions):
+        option = typer.Option(help=field.metadata["help"], show_default=False)
+        annotation = Annotated[types[field.name], option]  # type: ignore[valid-type]
+        parameters.append(
+            inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        )
+
+    @functools.wraps(command)
+    def run(**kwargs: Any) -> None:
+        options = ReadOptions(**{name: kwargs.pop(name) for name in types})
+        command(options=options, **kwargs)
+
+    run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+def print_json(file: object, result: object) -> None:
+    print(json.dumps({"file": None if file is None else str(file), **to_plain(result)}), flush=True)
+
+
+def _print_error(file: object, error: KorotkoffError, as_json: bool) -> None:
+    if as_json:
+        print_json(file, {"error": str(error)})
+    print(f"error: {error}", file=sys.stderr)
+
+
+def for_each_input(
+    inputs: Iterable[Item],
+    process: Callable[[Item], Result],
+    show: Callable[[Item, Result], None],
+    as_json: bool,
+    *,
+    name: Callable[[Item], object] = str,
+    then: Callable[[], None] | None = None,
+) -> None:
+    """Process and print every input, call `then`, and exit with status 2 if any input was bad."""
+    failed = False
+    for item in inputs:
+        try:
+            with located(name(item)):
+                result = process(item)
+        except KorotkoffError as error:
+            _print_error(name(item), error, as_json)
+            failed = True
+            continue
+        if as_json:
+            print_json(name(item), result)
+        else:
+            show(item, result)
+    if then:
+        then()
+    if failed:
+        raise SystemExit(BAD_INPUT_STATUS)
+
+
+def print_table(title: object, rows: Sequence[Mapping[str, object]]) -> None:
+    """A short table for people. Cells are text, never markup."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    from korotkoff.report.cells import format_cell
+
+    print(title)
+    if not rows:
+        return
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for column in rows[0]:
+        table.add_column(Text(column), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(format_cell(value)) for value in row.values()))
+    Console(width=None if sys.stdout.isatty() else 160).print(table)

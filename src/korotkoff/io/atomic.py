@@ -1,0 +1,41 @@
+"""Write a file whole or not at all."""
+
+from __future__ import annotations
+
+import json
+import os
+import uuid
+from contextlib import suppress
+from pathlib import Path
+
+from korotkoff.errors import KorotkoffError
+from korotkoff.io.plain import to_plain
+
+
+def write_atomic(path: Path, content: bytes | str) -> None:
+    """Replace `path` in one step, so that a crash or a full disk leaves the old file whole."""
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise unwritable(path, error) from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def unwritable(path: object, error: OSError) -> KorotkoffError:
+    return KorotkoffError(
+        f"cannot be written ({error.strerror or error})",
+        "Free some space or choose a folder that you can write to, then run the same command again",
+        path,
+    )
+
+
+def write_json(path: Path, value: object) -> None:
+    write_atomic(path, json.dumps(to_plain(value), indent=2, ensure_ascii=False) + "\n")

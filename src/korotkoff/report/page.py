@@ -1,0 +1,71 @@
+"""One self-contained HTML page from paragraphs, tables and figures."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+from matplotlib.figure import Figure
+
+from korotkoff.io.atomic import write_atomic
+from korotkoff.report.cells import format_cell
+from korotkoff.report.figures import to_png
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    rows: Sequence[Mapping[str, object]]
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure, embedded in the page and also saved beside it as `name`.png."""
+
+    name: str
+    caption: str
+    figure: Figure
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning that the reader must not miss."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[str | Table | Picture | Notice]
+
+
+def data_uri(content: bytes, media_type: str) -> str:
+    return f"data:{media_type};base64,{base64.b64encode(content).decode()}"
+
+
+def render(template: str, **context: object) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("korotkoff.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["cell"] = format_cell
+    return environment.get_template(template).render(**context)
+
+
+def write_page(path: Path, title: str, provenance: str, sections: Sequence[Section]) -> None:
+    """Write the page and its figures. `provenance` says whether the data are real or simulated."""
+    images = {}
+    for block in (block for section in sections for block in section.blocks):
+        if isinstance(block, Picture):
+            png = to_png(block.figure)
+            write_atomic(path.with_name(f"{block.name}.png"), png)
+            images[block.name] = data_uri(png, "image/png")
+    page = render("study.html", title=title, provenance=provenance, sections=sections, images=images)
+    write_atomic(path, page)

@@ -1,0 +1,1 @@
+"""Events and waveforms found in single signals."""

@@ -1,0 +1,1 @@
+"""Simulated subjects, devices, rooms and study protocols."""
