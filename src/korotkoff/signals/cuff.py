@@ -1,0 +1,135 @@
+"""Find the deflation and the pulses of a cuff trace, or the pulses of any arterial wave."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from korotkoff.errors import KorotkoffError
+from korotkoff.recording import Floats, Signal
+from korotkoff.signals.deflation import Deflation, locate_deflation
+from korotkoff.signals.pulse_shape import outline_pulses, value_at
+from korotkoff.signals.trace import clean_trace
+from korotkoff.signals.upstrokes import FEWEST_BEATS, find_upstrokes
+
+__all__ = ["CuffPulses", "Deflation", "WavePulses", "find_deflation", "find_pulses", "find_wave_pulses"]
+
+_SHORTEST_TRACE_S = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class WavePulses:
+    """The pulses of a held cuff, an arterial wave or a PPG.
+
+    Attributes:
+        time_s: Each pulse's peak.
+        foot_s: Where its rise begins.
+        amplitude: Its height above the baseline, in the wave's unit.
+        level: The baseline at the peak's time.
+        baseline: The curve through the feet.
+        oscillation: The wave less the baseline.
+    """
+
+    time_s: Floats
+    foot_s: Floats
+    amplitude: Floats
+    level: Floats
+    pulse_rate_bpm: float
+    baseline: Signal = field(repr=False)
+    oscillation: Signal = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class CuffPulses:
+    """The pulses of a deflation.
+
+    Attributes:
+        time_s: Each pulse's peak.
+        foot_s: Where its rise begins.
+        cuff_mmhg: The baseline at the peak's time.
+        amplitude_mmhg: The peak's height above the baseline.
+        baseline: The cuff pressure with the pulses removed, through their feet, over the deflation.
+        oscillation: The pulses alone, over the deflation.
+    """
+
+    time_s: Floats
+    foot_s: Floats
+    cuff_mmhg: Floats
+    amplitude_mmhg: Floats
+    pulse_rate_bpm: float
+    deflation: Deflation
+    baseline: Signal = field(repr=False)
+    oscillation: Signal = field(repr=False)
+
+
+def find_deflation(cuff: Signal) -> Deflation:
+    """The controlled deflation of a trace in mmHg. Of several, the one that falls furthest.
+
+    Raises:
+        KorotkoffError: There is none; the message says what the trace shows instead.
+    """
+    return locate_deflation(_prepare(cuff, "cuff"))
+
+
+def find_pulses(cuff: Signal) -> CuffPulses:
+    """Every heartbeat of the deflation in a trace in mmHg.
+
+    Raises:
+        KorotkoffError: There is no deflation, or no pulse in it.
+    """
+    clean = _prepare(cuff, "cuff")
+    deflation = locate_deflation(clean)
+    found = _pulses(clean.between(deflation.start_s, deflation.end_s))
+    if found is None:
+        raise KorotkoffError(
+            "the cuff deflates but shows no pulse", "Check that the cuff was snug on the arm"
+        )
+    return CuffPulses(
+        found.time_s,
+        found.foot_s,
+        found.level,
+        found.amplitude,
+        found.pulse_rate_bpm,
+        deflation,
+        found.baseline,
+        found.oscillation,
+    )
+
+
+def find_wave_pulses(wave: Signal) -> WavePulses:
+    """Every heartbeat of a held cuff, an arterial wave or a PPG, in any unit, with systole upwards.
+
+    Raises:
+        KorotkoffError: The wave shows no pulse.
+    """
+    found = _pulses(_prepare(wave, "pulse"))
+    if found is None:
+        raise KorotkoffError("the wave shows no pulse", "Choose another channel with --pulse or --cuff")
+    return found
+
+
+def _prepare(trace: Signal, role: str) -> Signal:
+    if trace.duration_s < _SHORTEST_TRACE_S:
+        raise KorotkoffError(
+            f"the {role} channel is too short: it lasts {trace.duration_s:.2g} s",
+            "Give the whole recording, and check its sampling rate and time unit",
+        )
+    return clean_trace(trace)
+
+
+def _pulses(wave: Signal) -> WavePulses | None:
+    upstrokes = find_upstrokes(wave.samples)
+    if len(upstrokes) < FEWEST_BEATS:
+        return None
+    outline = outline_pulses(wave.samples, upstrokes)
+    time_s = wave.start_s + outline.peaks / wave.rate_hz
+    return WavePulses(
+        time_s=time_s,
+        foot_s=wave.start_s + outline.feet / wave.rate_hz,
+        amplitude=outline.heights,
+        level=value_at(outline.peaks, outline.baseline),
+        pulse_rate_bpm=float(60 / np.median(np.diff(time_s))),
+        baseline=replace(wave, samples=outline.baseline),
+        oscillation=replace(wave, samples=wave.samples - outline.baseline),
+    )

@@ -1,0 +1,80 @@
+"""Bring a pressure trace to one working rate, without spikes, converter steps or mains hum."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter
+
+from korotkoff.recording import Floats, Signal
+from korotkoff.signals.resample import fill_missing, resample
+
+WORKING_RATE_HZ = 100.0
+_DESPIKING_RATE_HZ = 250.0
+_SPIKE_WINDOW_S = 0.1  # a whole number of mains periods at both 50 and 60 Hz
+_SMOOTHING_S = 0.015
+
+
+def samples_in(duration_s: float) -> int:
+    return round(duration_s * WORKING_RATE_HZ)
+
+
+def smooth(samples: Floats, sigma_s: float) -> Floats:
+    """Gaussian smoothing at the working rate. It cannot ring, so a step makes no false pulse."""
+    margin = samples_in(4 * sigma_s) + 1
+    padded = np.pad(samples, margin, mode="reflect", reflect_type="odd")  # keeps a ramp straight at its ends
+    return gaussian_filter1d(padded, sigma_s * WORKING_RATE_HZ)[margin:-margin]
+
+
+def running_median(samples: Floats, window_s: float) -> Floats:
+    return median_filter(samples, min(samples_in(window_s), len(samples) - 1) | 1, mode="reflect")
+
+
+def clean_trace(trace: Signal) -> Signal:
+    """`trace` at the working rate. Missing samples are bridged; nothing is delayed."""
+    samples = _undo_converter_steps(fill_missing(trace.samples))
+    thinned = _average_blocks(replace(trace, samples=samples))
+    working = resample(replace(thinned, samples=_remove_spikes(thinned)), WORKING_RATE_HZ)
+    return replace(working, samples=smooth(working.samples, _SMOOTHING_S))
+
+
+def _undo_converter_steps(samples: Floats) -> Floats:
+    """Join the moments at which a coarse converter changes level.
+
+    A ramp rounded to 1 mmHg is a sawtooth as large as a pulse and about as frequent, so no filter
+    can take it out. At each change of level, though, the true pressure is known: halfway between.
+    """
+    changes = np.flatnonzero(samples[1:] != samples[:-1])
+    if not 4 < len(changes) < len(samples) / 3:
+        return samples
+    jumps = samples[changes + 1] - samples[changes]
+    half_step = np.median(np.abs(jumps)) / 2
+    turns = np.flatnonzero(jumps[:-1] * jumps[1:] < 0)  # levels that are a top or a bottom
+    at = np.concatenate([changes, (changes[turns] + changes[turns + 1]) / 2]) + 0.5
+    levels = np.concatenate([samples[changes] + jumps / 2, samples[changes[turns] + 1]])
+    order = np.argsort(at)
+    joined = np.interp(np.arange(len(samples)), at[order], levels[order])
+    return np.clip(joined, samples - half_step, samples + half_step)
+
+
+def _average_blocks(trace: Signal) -> Signal:
+    """Lower the rate by plain means, which keep a spike short where a proper filter would spread it."""
+    size = max(1, int(trace.rate_hz / _DESPIKING_RATE_HZ + 0.01))
+    blocks = trace.samples[: len(trace.samples) // size * size].reshape(-1, size)
+    return replace(
+        trace,
+        samples=blocks.mean(axis=1, dtype=np.float64),
+        rate_hz=trace.rate_hz / size,
+        start_s=trace.start_s + (size - 1) / 2 / trace.rate_hz,
+    )
+
+
+def _remove_spikes(trace: Signal) -> Floats:
+    window = max(3, round(_SPIKE_WINDOW_S * trace.rate_hz) | 1)
+    median = median_filter(trace.samples, window, mode="nearest")
+    excess = np.abs(trace.samples - median)
+    # The median also shaves each pulse's tip, so a spike must beat what most seconds hold anyway.
+    second = max(1, round(trace.rate_hz))
+    usual = median_filter(maximum_filter1d(excess, second)[::second], 9, mode="reflect")
+    return np.where(excess > 3 * np.repeat(usual, second)[: len(excess)], median, trace.samples)
