@@ -1,0 +1,60 @@
+"""`korotkoff simulate`."""
+
+from __future__ import annotations
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from korotkoff.cli.common import JsonFlag, print_json
+from korotkoff.errors import KorotkoffError
+
+
+class Protocol(StrEnum):
+    deflation = "deflation"
+    static = "static"
+    breathing = "breathing"
+    exercise = "exercise"
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the recordings and manifest.csv go.")],
+    protocol: Annotated[Protocol, typer.Option(help="The study to simulate.")] = Protocol.deflation,
+    subjects: Annotated[int | None, typer.Option(min=1, help="Default: as many as in the paper.")] = None,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same files.")] = 0,
+    repeats: Annotated[int | None, typer.Option(min=1, help="Deflations per subject. Default: 3.")] = None,
+    condition: Annotated[
+        str | None, typer.Option(help="A hard case of the deflation, such as fibrillation, gap or mixed.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Write simulated recordings and their manifest."""
+    from importlib import import_module
+
+    import pandas as pd
+
+    from korotkoff.io.tables import read_table, write_table
+    from korotkoff.io.write import write_recording
+    from korotkoff.progress import track
+
+    extras = {name: value for name, value in (("repeats", repeats), ("condition", condition)) if value}
+    if extras and protocol is not Protocol.deflation:
+        raise KorotkoffError(f"--{next(iter(extras))} applies only to --protocol deflation", "Leave it out")
+    manifest = folder / "manifest.csv"
+    if manifest.exists() and "data" not in read_table(manifest):
+        raise KorotkoffError(
+            "is not a simulated manifest, and would be overwritten", "Choose another folder", manifest
+        )
+
+    study = import_module(f"korotkoff.simulate.{protocol.value}")
+    rows = []
+    for simulated in track(study.cohort(subjects or study.DEFAULT_SUBJECTS, seed, **extras), "Simulating"):
+        write_recording(simulated.recording, folder / f"{simulated.name}.csv")
+        rows.append({"file": f"{simulated.name}.csv", **simulated.columns, "data": "simulated"})
+    write_table(pd.DataFrame(rows), manifest)
+    if as_json:
+        print_json(manifest, {"recordings": len(rows), "data": "simulated"})
+    else:
+        print(f"Wrote {len(rows)} simulated recordings and {manifest}")

@@ -1,0 +1,125 @@
+"""The setting of one measurement, and the named conditions that make it hard."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from korotkoff.errors import KorotkoffError
+from korotkoff.simulate.devices import Device, draw_device
+from korotkoff.simulate.draws import Rng, log_uniform, sometimes
+from korotkoff.simulate.rooms import Room, draw_room
+from korotkoff.simulate.subjects import Subject
+
+
+@dataclass(frozen=True)
+class Ramp:
+    """How the cuff is let down."""
+
+    above_sbp_mmhg: float
+    below_dbp_mmhg: float
+    rate_mmhg_per_s: float
+    slowing: float  # 0 is linear; at 1 the rate falls e-fold, as through a fixed leak
+
+
+@dataclass(frozen=True)
+class Scene:
+    subject: Subject
+    room: Room
+    device: Device
+    ramp: Ramp
+
+
+def draw_scene(subject: Subject, rng: Rng) -> Scene:
+    """Pan 2017's protocol, a linear 2 to 3 mmHg/s, in any room and through any device."""
+    ramp = Ramp(
+        rng.uniform(25, 50), rng.uniform(20, 34), rng.uniform(2, 3), sometimes(rng, 0.3, rng.uniform(0, 0.3))
+    )
+    return Scene(subject, draw_room(rng), draw_device(rng), ramp)
+
+
+def _with(scene: Scene, part: str, **changes: Any) -> Scene:
+    if part == "voice":
+        return _with(scene, "subject", voice=replace(scene.subject.voice, **changes))
+    return replace(scene, **{part: replace(getattr(scene, part), **changes)})
+
+
+def _pressures(scene: Scene, rng: Rng, sbp_mmhg: tuple[float, float], dbp_mmhg: tuple[float, float]) -> Scene:
+    dbp = rng.uniform(*dbp_mmhg)
+    return _with(scene, "subject", sbp_mmhg=max(rng.uniform(*sbp_mmhg), dbp + 25), dbp_mmhg=dbp)
+
+
+def _gap(scene: Scene, rng: Rng) -> Scene:
+    scene = _pressures(scene, rng, (150, 200), (80, 105))  # gaps are found in hypertension (Cavallini 1996)
+    top = rng.uniform(0.65, 0.82)
+    return _with(scene, "voice", gap=(top - rng.uniform(0.12, 0.3), top))
+
+
+def _fast_deflation(scene: Scene, rng: Rng) -> Scene:
+    return _with(scene, "ramp", rate_mmhg_per_s=rng.uniform(3.5, 7), slowing=rng.uniform(0, 1))
+
+
+def _noisy(scene: Scene, rng: Rng) -> Scene:
+    events = {"clicks_per_s": log_uniform(rng, 0.3, 1.5), "rubs_per_s": log_uniform(rng, 0.03, 0.3)}
+    return _with(scene, "room", phrases_per_s=sometimes(rng, 0.5, 0.15), **events)
+
+
+def _persistent(scene: Scene, rng: Rng) -> Scene:
+    return _with(scene, "voice", thump_db=rng.uniform(-8, -3), thump_fade_db_per_mmhg=rng.uniform(0.02, 0.25))
+
+
+Condition = Callable[[Scene, Rng], Scene]
+
+HARD: dict[str, Condition] = {
+    "fibrillation": lambda s, rng: _with(
+        s, "subject", rhythm="fibrillation", pulse_rate_bpm=rng.uniform(60, 120)
+    ),
+    "ectopic": lambda s, rng: _with(s, "subject", rhythm="ectopic"),
+    "slow-pulse": lambda s, rng: _with(s, "subject", pulse_rate_bpm=rng.uniform(40, 50)),
+    "fast-pulse": lambda s, rng: _with(s, "subject", pulse_rate_bpm=rng.uniform(110, 180)),
+    "gap": _gap,
+    "motion": lambda s, rng: _with(s, "room", motions_per_s=rng.uniform(0.05, 0.15)),
+    "low-pressure": lambda s, rng: _pressures(s, rng, (70, 95), (40, 55)),
+    "high-pressure": lambda s, rng: _pressures(s, rng, (170, 230), (95, 130)),
+    "fast-deflation": _fast_deflation,
+    "noisy": _noisy,
+    "persistent": _persistent,
+}
+# Never drawn by `mixed`, so the bundled weights have not met them.
+HELD_OUT: dict[str, Condition] = {
+    "ticking": lambda s, rng: _with(s, "room", ticks_per_s=rng.uniform(0.7, 2)),
+    "gain-control": lambda s, rng: _with(s, "device", gain_control=True),
+    "echo": lambda s, rng: _with(s, "device", echo_s=rng.uniform(0.06, 0.2)),
+    "thin-microphone": lambda s, rng: _with(s, "device", low_cut_hz=rng.uniform(120, 220), high_cut_hz=900.0),
+}
+
+
+def _no_taps(scene: Scene, rng: Rng) -> Scene:
+    return _with(scene, "voice", loudness_db=-60.0)
+
+
+def _mixed(scene: Scene, rng: Rng) -> Scene:
+    """Any blend of the hard conditions, with the sounds anywhere in the deflation, or absent."""
+    scene = _with(scene, "ramp", above_sbp_mmhg=rng.uniform(10, 70), below_dbp_mmhg=rng.uniform(8, 45))
+    for name, condition in HARD.items():
+        if rng.random() < {"fast-deflation": 0.4, "noisy": 0.25}.get(name, 0.07):
+            scene = condition(scene, rng)
+    return _no_taps(scene, rng) if rng.random() < 0.06 else scene
+
+
+CONDITIONS: dict[str, Condition] = {
+    "healthy": lambda scene, rng: scene,
+    **HARD,
+    **HELD_OUT,
+    "no-taps": _no_taps,
+    "mixed": _mixed,
+}
+
+
+def find_condition(name: str) -> Condition:
+    if name not in CONDITIONS:
+        raise KorotkoffError(
+            f"there is no simulated condition {name!r}", f"Choose from {', '.join(CONDITIONS)}"
+        )
+    return CONDITIONS[name]
