@@ -1,0 +1,85 @@
+"""Why a stretch of a channel can give no breathing rate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from korotkoff.recording import Floats, Signal
+
+FEWEST_BEATS = 8
+LONGEST_PAUSE_S = 3.0
+# The longest missing and flat runs that pass. Breathing is slow, and monitors clip it for seconds.
+BEAT_LIMITS_S = (0.05, 2.0)
+BREATH_LIMITS_S = (1.0, 5.0)
+
+Span = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Damage:
+    """A stretch of a channel that is `missing` or `flat`."""
+
+    role: str
+    kind: str
+    start_s: float
+    end_s: float
+
+    def reason_in(self, span_s: Span) -> str | None:
+        start_s, end_s = max(self.start_s, span_s[0]), min(self.end_s, span_s[1])
+        if end_s - start_s <= (BREATH_LIMITS_S if self.role == "resp" else BEAT_LIMITS_S)[0]:
+            return None
+        return f"the {self.role} channel is {self.kind} from {start_s:.1f} to {end_s:.1f} s"
+
+
+def _runs(mask: NDArray[np.bool_], longer_than: float) -> NDArray[np.intp]:
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    return edges[edges[:, 1] - edges[:, 0] > longer_than]
+
+
+def find_damage(signal: Signal, role: str) -> list[Damage]:
+    """Missing and flat stretches, counting the time before a channel starts and after it ends."""
+    missing_s, flat_s = BREATH_LIMITS_S if role == "resp" else BEAT_LIMITS_S
+    samples, rate_hz = signal.samples, signal.rate_hz
+    found = [Damage(role, "missing", -np.inf, signal.start_s), Damage(role, "missing", signal.end_s, np.inf)]
+    for kind, mask, limit_s in (
+        ("missing", ~np.isfinite(samples), missing_s),
+        ("flat", np.append(False, samples[1:] == samples[:-1]), flat_s),
+    ):
+        runs_s = signal.start_s + _runs(mask, limit_s * rate_hz) / rate_hz
+        found += [Damage(role, kind, start_s, end_s) for start_s, end_s in runs_s.tolist()]
+    return found
+
+
+def damage_in(damage: list[Damage], span_s: Span) -> str | None:
+    return next(filter(None, (stretch.reason_in(span_s) for stretch in damage)), None)
+
+
+def beat_fault(time_s: Floats, span_s: Span, role: str) -> str | None:
+    """What is wrong with the beats that fall in a span, if anything."""
+    if len(time_s) < FEWEST_BEATS:
+        return f"too few beats: the {role} channel shows {len(time_s)}, and {FEWEST_BEATS} are needed"
+    edges_s = np.concatenate([[span_s[0]], time_s, [span_s[1]]])
+    pauses_s = np.diff(edges_s)
+    longest = int(pauses_s.argmax())
+    if pauses_s[longest] > max(LONGEST_PAUSE_S, 2.5 * np.median(pauses_s)):
+        start_s, end_s = edges_s[longest : longest + 2]
+        return f"the {role} channel shows no beats from {start_s:.1f} to {end_s:.1f} s"
+    return None
+
+
+def alias_fault(rate_hz: float, time_s: Floats, band_hz: Span) -> str | None:
+    """Beats sample breathing, so a rate f looks the same as the pulse rate less f.
+
+    When that twin could lie in the band too, nothing in the beats can tell which is true.
+    """
+    pulse_rate_hz = (len(time_s) - 1) / (time_s[-1] - time_s[0])
+    twin_hz = pulse_rate_hz - rate_hz
+    if twin_hz > band_hz[1]:
+        return None
+    return (
+        f"a pulse of {60 * pulse_rate_hz:.0f} a minute is too slow for the band: "
+        f"breathing at {rate_hz:.2f} Hz and at {abs(twin_hz):.2f} Hz would look the same"
+    )

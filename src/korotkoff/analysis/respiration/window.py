@@ -1,0 +1,197 @@
+"""Rates, depths and phases in one stretch of a recording."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from korotkoff.analysis.respiration import spectrum
+from korotkoff.analysis.respiration.combined import combine
+from korotkoff.analysis.respiration.faults import Damage, Span, alias_fault, damage_in, find_damage
+from korotkoff.analysis.respiration.settings import BIN_HZ, SERIES_RATE_HZ, RespirationSettings
+from korotkoff.analysis.respiration.tracks import Beats, Track
+from korotkoff.recording import Floats, Signal
+from korotkoff.signals.resample import resample
+
+
+@dataclass(frozen=True, eq=False)
+class RespirationWindow:
+    """What one window shows. None is unknown, and `reasons` then says why.
+
+    Attributes:
+        reference_hz: The breathing rate in the respiration channel.
+        pulse_hz, sound_hz: The rate in the pulses' and the sounds' amplitudes, by the paper's method.
+        combined_hz: The rate from every series but the respiration channel, named in `combined_from`.
+        confidence: From 0 to 1, how far that rate's spectral peak stands above its best rival.
+        pulse_modulated, sound_modulated: Whether the rate agrees with the reference.
+        pulse_depth, sound_depth: The amplitudes' range over their mean.
+        respiratory_depth: The respiration channel's range, in its own unit.
+        concentration: The share of the reference's in-band power that lies near its peak.
+        resp_pulse_phase, resp_sound_phase, pulse_sound_phase: In cycles from -0.5 to 0.5;
+            positive when the second lags the first.
+        rr_s: The mean interval between R waves.
+        pulse_rate_bpm: From the mean interval between pulses, or else between R waves.
+        band_hz: Where the paper's three rates were looked for.
+        reasons: By the name of each rate that is None, why.
+        series, spectra: The 4 Hz series and their power, by `reference`, `pulse` and `sound`.
+    """
+
+    start_s: float
+    end_s: float
+    reference_hz: float | None = None
+    pulse_hz: float | None = None
+    sound_hz: float | None = None
+    combined_hz: float | None = None
+    confidence: float | None = None
+    combined_from: tuple[str, ...] = ()
+    pulse_modulated: bool | None = None
+    sound_modulated: bool | None = None
+    pulse_depth: float | None = None
+    sound_depth: float | None = None
+    respiratory_depth: float | None = None
+    concentration: float | None = None
+    resp_pulse_phase: float | None = None
+    resp_sound_phase: float | None = None
+    pulse_sound_phase: float | None = None
+    rr_s: float | None = None
+    pulse_rate_bpm: float | None = None
+    band_hz: Span | None = None
+    reasons: dict[str, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    series: dict[str, Signal] = field(default_factory=dict, repr=False)
+    spectra: dict[str, Floats] = field(default_factory=dict, repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The respiration channel on the 4 Hz ticks that the beat series use."""
+
+    even: Signal
+    damage: list[Damage]
+
+
+def prepare_reference(resp: Signal) -> Reference:
+    first_s = np.ceil(resp.start_s * SERIES_RATE_HZ) / SERIES_RATE_HZ
+    even = resample(resp.between(first_s, resp.end_s), SERIES_RATE_HZ)
+    on_ticks = Signal(even.samples.astype(np.float64), SERIES_RATE_HZ, resp.unit, start_s=first_s)
+    return Reference(on_ticks, find_damage(resp, "resp"))
+
+
+def agrees(rate_hz: Any, reference_hz: Any, tolerance_hz: float) -> Any:
+    return abs(rate_hz - reference_hz) <= tolerance_hz + 1e-9
+
+
+class _NoRateError(Exception):
+    """The reason why one series gives no rate."""
+
+
+def analyse_window(
+    span_s: Span, beats: Beats, reference: Reference | None, settings: RespirationSettings
+) -> RespirationWindow:
+    found: dict[str, Any] = {"series": {}, "spectra": {}, "reasons": {}, "warnings": ()}
+    rhythm = beats.tracks.get("pulse") or beats.tracks.get("ecg") or beats.tracks.get("sound")
+    if rhythm:
+        found["pulse_rate_bpm"] = 60 / float(np.diff(rhythm.time_s).mean())
+    if "ecg" in beats.tracks:
+        found["rr_s"] = float(np.diff(beats.tracks["ecg"].time_s).mean())
+    band_hz = found["band_hz"] = _band_hz(rhythm, settings)
+    for name in ("reference", "pulse", "sound"):
+        try:
+            if name == "reference":
+                _add_reference(found, span_s, reference, settings)
+            else:
+                _add_amplitudes(found, name, beats, settings)
+        except _NoRateError as reason:
+            found["reasons"][f"{name}_hz"] = str(reason)
+    if "reference_hz" in found:
+        found["concentration"] = spectrum.concentration(
+            found["spectra"]["reference"], band_hz, settings.concentration_hz
+        )
+    _add_phases(found)
+    _add_combined(found, beats, rhythm, settings)
+    return RespirationWindow(*span_s, **found)
+
+
+def _band_hz(rhythm: Track | None, settings: RespirationSettings) -> Span:
+    low_hz, high_hz = settings.band_hz
+    if settings.cap_at_half_pulse_rate and rhythm:
+        high_hz = min(high_hz, 0.5 / float(np.diff(rhythm.time_s).max()))
+    return low_hz, high_hz
+
+
+def _peak(found: dict[str, Any], name: str, series: Signal) -> float:
+    low_hz, high_hz = band_hz = found["band_hz"]
+    if high_hz < low_hz + 2 * BIN_HZ:
+        raise _NoRateError(f"the pulse is too slow for the band, which it ends at {high_hz:.2f} Hz")
+    power = spectrum.power_spectrum(series.samples)
+    found["series"][name], found["spectra"][name] = series, power
+    return spectrum.peak_hz(power, band_hz)
+
+
+def _add_reference(
+    found: dict[str, Any], span_s: Span, reference: Reference | None, settings: RespirationSettings
+) -> None:
+    if reference is None:
+        raise _NoRateError("there is no resp channel")
+    if reason := damage_in(reference.damage, span_s):
+        raise _NoRateError(reason)
+    series = reference.even.between(*span_s)
+    if not spectrum.varies(series.samples):
+        raise _NoRateError("the resp channel does not rise and fall")
+    found["respiratory_depth"] = float(np.ptp(series.samples))
+    rate_hz = found["reference_hz"] = _peak(found, "reference", series)
+    power = found["spectra"]["reference"]
+    strongest_hz = spectrum.peak_hz(power, (BIN_HZ, 1.0))
+    if not spectrum.is_summit(power, rate_hz) or strongest_hz > found["band_hz"][1]:
+        found["warnings"] += (
+            f"the resp channel is strongest at {strongest_hz:.2f} Hz, so breathing may lie outside the band",
+        )
+
+
+def _add_amplitudes(found: dict[str, Any], name: str, beats: Beats, settings: RespirationSettings) -> None:
+    track = beats.tracks.get(f"{name}_by_ecg") or beats.tracks.get(name)
+    if track is None:
+        absent = "there is no cuff or pulse channel" if name == "pulse" else "there is no sound channel"
+        raise _NoRateError(beats.reasons.get(name, absent))
+    amplitudes = track.measures["amplitude"]
+    if amplitudes.mean() > 0:
+        found[f"{name}_depth"] = float(np.ptp(amplitudes) / amplitudes.mean())
+    if not spectrum.varies(amplitudes):
+        raise _NoRateError(f"the {name} amplitude does not vary")
+    ticks_s, samples = spectrum.evenly(track.time_s, amplitudes)
+    rate_hz = _peak(found, name, Signal(samples, SERIES_RATE_HZ, start_s=ticks_s[0]))
+    if reason := alias_fault(rate_hz, track.time_s, settings.band_hz):
+        raise _NoRateError(reason)
+    found[f"{name}_hz"] = rate_hz
+    if "reference_hz" in found:
+        found[f"{name}_modulated"] = agrees(rate_hz, found["reference_hz"], settings.agreement_hz)
+
+
+def _add_phases(found: dict[str, Any]) -> None:
+    names = [name for name in ("reference", "pulse", "sound") if f"{name}_hz" in found]
+    if len(names) < 2:
+        return
+    cycle_hz = spectrum.between_bins_hz(found["spectra"][names[0]], found[f"{names[0]}_hz"])
+    for first, second in combinations(names, 2):
+        key = f"{first}_{second}_phase".replace("reference", "resp")
+        found[key] = spectrum.phase_shift(found["series"][first], found["series"][second], cycle_hz)
+
+
+def _add_combined(
+    found: dict[str, Any], beats: Beats, rhythm: Track | None, settings: RespirationSettings
+) -> None:
+    tracks = [beats.tracks[name] for name in ("pulse", "sound", "ecg") if name in beats.tracks]
+    combined = combine(tracks, settings.band_hz)
+    if rhythm is None:
+        reason = "; ".join(beats.reasons.values()) or "there is no cuff, pulse, sound or ecg channel"
+    elif combined is None:
+        reason = "the beats do not vary"
+    elif not (reason := alias_fault(combined.rate_hz, rhythm.time_s, settings.band_hz) or ""):
+        found.update(
+            combined_hz=combined.rate_hz, confidence=combined.confidence, combined_from=combined.sources
+        )
+        return
+    found["reasons"]["combined_hz"] = reason
