@@ -1,4 +1,8 @@
-"""QRS peaks and onsets in one ECG lead of either polarity."""
+"""QRS peaks and onsets in one ECG lead of either polarity.
+
+SleepECG's Pan-Tompkins detector finds the beats. Each complex is then averaged with its neighbours of
+the same shape, and its onset is the end of the last flat stretch before its first steep stroke.
+"""
 
 from __future__ import annotations
 
@@ -6,46 +10,58 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d, percentile_filter
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter, percentile_filter
 from scipy.signal import butter, sosfiltfilt
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Floats, Signal
+from korotkoff.signals.hum import remove_hum
 from korotkoff.signals.resample import resample
 
 RATE_HZ = 500.0
 LOWEST_RATE_HZ = 90.0
 SHORTEST_S = 2.0
-NEIGHBOURS = 7  # beats on each side that may be averaged with a beat
-SAME_SHAPE = 0.85  # correlation above which two complexes are averaged
-SMOOTHING_S = 0.004
-ONSET_SLOPE = 0.05  # of the complex's steepest slope
-QUIET_S = 0.012
+REFRACTORY_S = 0.2
+LONGEST_GAP_S = 0.012  # of missing samples, inside a complex that is kept
+SMOOTHING_S = 0.006
+SPIKE_S = 0.014  # a median this long removes a pacemaker's spike and leaves a Q wave
+HALF_WIDTH_S = 0.08
 LONGEST_RISE_S = 0.16
+NEIGHBOURS = 7  # beats on each side that may be averaged with a beat
+SAME_SHAPE = 0.8  # correlation above which two complexes are alike
+# Slopes as shares of the complex's steepest. Several levels of "flat" vote, as any one can slip into the
+# P wave or miss a small Q wave.
+STEEP = 0.2
+FLAT = (0.015, 0.02, 0.03, 0.045, 0.06)
+FLAT_S = 0.008
+LONGEST_LEAD_IN_S = 0.04  # from the onset to the first steep stroke
 
+CHECK_LEAD = "Check the electrodes, or choose another channel with --ecg"
 Indices = NDArray[np.intp]
 
 
 @dataclass(frozen=True, eq=False)
 class Qrs:
-    """Times in seconds of each complex's largest deflection and of its onset."""
+    """Times in seconds of each complex's main deflection and of its onset."""
 
     peak_s: Floats
     onset_s: Floats
 
 
 def find_r_peaks(ecg: Signal) -> Floats:
-    """Times of the QRS complexes' largest deflections, up or down."""
+    """Times of the QRS complexes' main deflections, up or down."""
     clean = _clean(ecg)
-    return _peak_times(ecg, clean, _detect(ecg, clean))
+    return _peak_times_s(ecg, clean, _detect(ecg, clean))
 
 
 def find_qrs(ecg: Signal) -> Qrs:
-    """Peaks and onsets of the QRS complexes."""
+    """Peaks and onsets of the QRS complexes. A complex cut by a gap or by the start is left out."""
     clean = _clean(ecg)
     peaks = _detect(ecg, clean)
-    peak_s = _peak_times(ecg, clean, peaks)
-    return Qrs(peak_s, peak_s - _rise_s(clean, peaks))
+    peak_s = _peak_times_s(ecg, clean, peaks)
+    onset_s = peak_s - _rise_s(clean, peaks)
+    whole = onset_s > ecg.start_s + FLAT_S
+    return Qrs(peak_s[whole], onset_s[whole])
 
 
 def _samples(duration_s: float) -> int:
@@ -57,15 +73,22 @@ def _windows(samples: Floats, centres: Indices, before_s: float, after_s: float)
     return samples.take(centres[:, None] + offsets, mode="clip")
 
 
+def _unit_length(rows: Floats) -> Floats:
+    return rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), 1e-300)
+
+
 def _clean(ecg: Signal) -> Floats:
     if ecg.rate_hz < LOWEST_RATE_HZ:
-        raise KorotkoffError(f"the ECG is sampled at {ecg.rate_hz:g} Hz", "Record it at 250 Hz or more")
+        raise KorotkoffError(
+            f"the ECG is sampled at {ecg.rate_hz:g} Hz, too slowly for a QRS complex",
+            "Record it at 250 Hz or more, or correct --rate",
+        )
     finite = ecg.samples[np.isfinite(ecg.samples)]
     if len(finite) < SHORTEST_S * ecg.rate_hz:
-        raise KorotkoffError("the ECG is shorter than 2 s", "Record for longer")
+        raise KorotkoffError(f"the ECG holds less than {SHORTEST_S:g} s of samples", "Record for longer")
     if np.ptp(finite) == 0:
-        raise KorotkoffError("the ECG is flat", "Check the electrodes, or choose another channel with --ecg")
-    samples = resample(ecg, RATE_HZ).samples.astype(np.float64)
+        raise KorotkoffError("the ECG is flat", CHECK_LEAD)
+    samples = remove_hum(resample(ecg, RATE_HZ).samples.astype(np.float64), RATE_HZ)
     return sosfiltfilt(butter(2, 0.7, "highpass", fs=RATE_HZ, output="sos"), samples)
 
 
@@ -75,22 +98,95 @@ def _detect(ecg: Signal, clean: Floats) -> Indices:
     band = sosfiltfilt(butter(2, (5, 30), "bandpass", fs=RATE_HZ, output="sos"), clean)
     blocks = band[: len(band) // _samples(1.5) * _samples(1.5)].reshape(-1, _samples(1.5))
     sign = 1.0 if np.median(blocks.max(axis=1) + blocks.min(axis=1)) >= 0 else -1.0
-    beats = detect_heartbeats(sign * clean, RATE_HZ)
+    # One electrode pop would otherwise lift the detector's thresholds above the beats that follow.
+    limit = 3 * np.percentile(np.abs(blocks).max(axis=1), 75)
+    beats = detect_heartbeats(sign * (clean - band + band.clip(-limit, limit)), RATE_HZ)
+
     smooth = sign * gaussian_filter1d(clean, SMOOTHING_S * RATE_HZ)
-    peaks = np.unique(beats + _windows(smooth, beats, 0.05, 0.05).argmax(axis=1) - _samples(0.05))
+    around = _windows(smooth, beats, HALF_WIDTH_S, HALF_WIDTH_S)
+    around -= np.median(_windows(smooth, beats, 0.25, 0.25), axis=1, keepdims=True)
+    # The lead's usual direction wins unless the other is twice as large, so that R and S never alternate.
+    peaks = np.unique(beats + np.maximum(around, -around / 2).argmax(axis=1) - _samples(HALF_WIDTH_S))
     peaks = peaks[(peaks > 0) & (peaks < len(clean) - 1)]
+    peaks = _true_beats(band, peaks[~_in_gap(ecg, peaks)])
+    if len(peaks) < 2 or not _looks_like_ecg(band, peaks):
+        raise KorotkoffError("the ECG shows no repeating QRS complex", CHECK_LEAD)
+    return peaks
+
+
+def _in_gap(ecg: Signal, peaks: Indices) -> NDArray[np.bool_]:
+    missing_s = ecg.times_s[~np.isfinite(ecg.samples)] - ecg.start_s
+    first, last = (np.searchsorted(missing_s, peaks / RATE_HZ + edge_s) for edge_s in (-HALF_WIDTH_S, 0.03))
+    return (last - first) / ecg.rate_hz > LONGEST_GAP_S
+
+
+def _true_beats(band: Floats, peaks: Indices) -> Indices:
+    """Drop the P waves, T waves and noise that the detector's search-back takes in a long pause."""
+    if len(peaks) < 2:
+        return peaks
     strength = _windows(np.abs(np.gradient(band)), peaks, 0.05, 0.05).max(axis=1)
-    return peaks[strength > 0.25 * percentile_filter(strength, 75, size=15, mode="reflect")]
+    usual = percentile_filter(strength, 75, size=min(15, len(peaks)), mode="reflect")
+    keep = (strength > 0.25 * usual) & (strength > 0.05 * np.percentile(strength, 75))
+    gap_s, ratio = np.diff(peaks) / RATE_HZ, strength[1:] / np.maximum(strength[:-1], 1e-300)
+    keep[1:] &= ~((gap_s < REFRACTORY_S) & (ratio <= 1) | (gap_s < 0.36) & (ratio < 0.5))
+    keep[:-1] &= ~((gap_s < REFRACTORY_S) & (ratio > 1) | (gap_s < 0.28) & (ratio > 2))
+    return peaks[keep]
 
 
-def _peak_times(ecg: Signal, clean: Floats, peaks: Indices) -> Floats:
-    return ecg.start_s + peaks / RATE_HZ
+def _looks_like_ecg(band: Floats, peaks: Indices) -> bool:
+    """Complexes stand out from the trace or, when fast and wide ones fill it, repeat closely."""
+    windows = _windows(band, peaks, 0.12, 0.12)
+    if np.median(np.abs(windows).max(axis=1)) > 6 * np.median(np.abs(band)):
+        return True
+    shapes = _unit_length(windows)
+    return bool(np.median((shapes[1:] * shapes[:-1]).sum(axis=1)) > SAME_SHAPE)
+
+
+def _peak_times_s(ecg: Signal, clean: Floats, peaks: Indices) -> Floats:
+    """Between samples, by a parabola through the top three."""
+    smooth = gaussian_filter1d(clean, SMOOTHING_S * RATE_HZ)
+    before, top, after = (smooth[peaks + step] for step in (-1, 0, 1))
+    bend = before - 2 * top + after
+    shift = np.divide(before - after, 2 * bend, out=np.zeros(len(peaks)), where=bend != 0)
+    return ecg.start_s + (peaks + shift.clip(-0.5, 0.5)) / RATE_HZ
+
+
+def _averaged_slopes(clean: Floats, peaks: Indices) -> tuple[Floats, Floats]:
+    """Slopes around each peak, averaged with its neighbours of like shape, and the noise left in them."""
+    slope, coarse = (gaussian_filter1d(clean, width_s * RATE_HZ, order=1) for width_s in (SMOOTHING_S, 0.008))
+    own = _windows(slope, peaks, LONGEST_RISE_S, HALF_WIDTH_S)
+    shifts = np.arange(-_samples(0.008), _samples(0.008) + 1)
+    shapes = np.stack([_windows(coarse, peaks + shift, HALF_WIDTH_S, HALF_WIDTH_S) for shift in shifts], 1)
+    shapes = _unit_length(shapes)
+    total, squares, count = own.copy(), own**2, np.ones((len(peaks), 1))
+    for step in (step for step in range(-NEIGHBOURS, NEIGHBOURS + 1) if step):
+        wanted = np.arange(len(peaks)) + step
+        other = wanted.clip(0, len(peaks) - 1)
+        likeness = np.einsum("bst,bt->bs", shapes[other], shapes[:, len(shifts) // 2])
+        alike = ((other == wanted) & (likeness.max(axis=1) > SAME_SHAPE))[:, None]
+        aligned = _windows(
+            slope, peaks[other] + shifts[likeness.argmax(axis=1)], LONGEST_RISE_S, HALF_WIDTH_S
+        )
+        total += alike * aligned
+        squares += alike * aligned**2
+        count += alike
+    mean = total / count
+    variance = np.median(squares / count - mean**2, axis=1, keepdims=True) / np.maximum(count - 1, 1)
+    lone_noise = 0.5 * np.median(np.abs(own), axis=1, keepdims=True)
+    return mean, np.where(count < 3, lone_noise, np.sqrt(np.abs(variance)))
 
 
 def _rise_s(clean: Floats, peaks: Indices) -> Floats:
-    slopes = _windows(gaussian_filter1d(clean, SMOOTHING_S * RATE_HZ, order=1), peaks, LONGEST_RISE_S, 0.06)
-    size = np.abs(slopes)
-    centre = _samples(LONGEST_RISE_S)
-    loud = maximum_filter1d(size, _samples(QUIET_S), axis=1, origin=(_samples(QUIET_S) - 1) // 2)
-    quiet = loud[:, : centre - 4] < ONSET_SLOPE * size.max(axis=1, keepdims=True)
-    return (quiet[:, ::-1].argmax(axis=1) + 5) / RATE_HZ
+    """The time from each complex's onset to its peak."""
+    slopes, noise = _averaged_slopes(median_filter(clean, _samples(SPIKE_S)), peaks)
+    size, index = np.abs(slopes), np.arange(slopes.shape[1])
+    peak, width = _samples(LONGEST_RISE_S), _samples(FLAT_S)
+    inside = size * (index >= peak - _samples(HALF_WIDTH_S))
+    steepest = inside.max(axis=1, keepdims=True)
+    lead_in = np.minimum((inside >= STEEP * steepest).argmax(axis=1), peak)[:, None] - index
+    recent = maximum_filter1d(size, width, axis=1, origin=(width - 1) // 2)
+    recent[(lead_in < 0) | (lead_in > _samples(LONGEST_LEAD_IN_S))] = np.inf
+    flattest = 1.2 * recent.min(axis=1, keepdims=True)  # a fast heart leaves no flat stretch at all
+    limits = (np.maximum(np.hypot(share * steepest, 2 * noise), flattest) for share in FLAT)
+    onsets = [index[-1] - (recent <= limit)[:, ::-1].argmax(axis=1) for limit in limits]
+    return (peak - np.mean(onsets, axis=0)) / RATE_HZ
