@@ -9,13 +9,16 @@ import numpy as np
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Floats, Signal
 from korotkoff.signals.deflation import Deflation, locate_deflation
-from korotkoff.signals.pulse_shape import outline_pulses, value_at
-from korotkoff.signals.trace import clean_trace
+from korotkoff.signals.pulse_shape import likeness, outline_pulses, value_at
+from korotkoff.signals.trace import clean_trace, local_median, samples_in, smooth
 from korotkoff.signals.upstrokes import FEWEST_BEATS, find_upstrokes
+from korotkoff.signals.valve_steps import find_staircase
 
 __all__ = ["CuffPulses", "Deflation", "WavePulses", "find_deflation", "find_pulses", "find_wave_pulses"]
 
 _SHORTEST_TRACE_S = 3.0
+_LEAST_PULSE_MMHG = 0.1
+_LEAST_LIKENESS = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +83,8 @@ def find_pulses(cuff: Signal) -> CuffPulses:
     """
     clean = _prepare(cuff, "cuff")
     deflation = locate_deflation(clean)
-    found = _pulses(clean.between(deflation.start_s, deflation.end_s))
+    falling = clean.between(deflation.start_s, deflation.end_s)
+    found = _pulses(falling, find_staircase(falling.samples), _LEAST_PULSE_MMHG)
     if found is None:
         raise KorotkoffError(
             "the cuff deflates but shows no pulse", "Check that the cuff was snug on the arm"
@@ -118,18 +122,35 @@ def _prepare(trace: Signal, role: str) -> Signal:
     return clean_trace(trace)
 
 
-def _pulses(wave: Signal) -> WavePulses | None:
-    upstrokes = find_upstrokes(wave.samples)
+def _pulses(wave: Signal, staircase: Floats | float = 0.0, least_amplitude: float = 0.0) -> WavePulses | None:
+    samples = wave.samples - staircase
+    upstrokes = find_upstrokes(samples)
+    # A pulse cut by either end has no true foot or peak.
+    upstrokes = upstrokes[(upstrokes > samples_in(0.08)) & (upstrokes < len(samples) - samples_in(0.15))]
     if len(upstrokes) < FEWEST_BEATS:
         return None
-    outline = outline_pulses(wave.samples, upstrokes)
+    outline = outline_pulses(samples, upstrokes)
+    oscillation = samples - outline.baseline
+    strongest = local_median(outline.heights, 5).max()
+    if (
+        strongest <= least_amplitude
+        or likeness(smooth(oscillation, 0.02), upstrokes, outline.heights) < _LEAST_LIKENESS
+    ):
+        return None
+    baseline = outline.baseline + staircase
     time_s = wave.start_s + outline.peaks / wave.rate_hz
     return WavePulses(
         time_s=time_s,
         foot_s=wave.start_s + outline.feet / wave.rate_hz,
         amplitude=outline.heights,
-        level=value_at(outline.peaks, outline.baseline),
-        pulse_rate_bpm=float(60 / np.median(np.diff(time_s))),
-        baseline=replace(wave, samples=outline.baseline),
-        oscillation=replace(wave, samples=wave.samples - outline.baseline),
+        level=value_at(outline.peaks, baseline),
+        pulse_rate_bpm=_rate_bpm(upstrokes / wave.rate_hz),
+        baseline=replace(wave, samples=baseline),
+        oscillation=replace(wave, samples=oscillation),
     )
+
+
+def _rate_bpm(beat_s: Floats) -> float:
+    """The mean rate, which an irregular pulse needs, leaving out stretches with no beats."""
+    intervals_s = np.diff(beat_s)
+    return float(60 / intervals_s[intervals_s < 2.5 * np.median(intervals_s)].mean())

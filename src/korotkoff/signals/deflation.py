@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import grey_opening
+from scipy.ndimage import grey_opening, median_filter
 from scipy.signal import find_peaks
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Floats, Signal
-from korotkoff.signals.trace import WORKING_RATE_HZ, running_median, samples_in, smooth
+from korotkoff.signals.trace import WORKING_RATE_HZ, samples_in, smooth
 
 SHORTEST_S = 4.0
 _LEAST_FALL_MMHG = 20.0
@@ -43,7 +43,7 @@ class Deflation:
 
 def locate_deflation(cuff: Signal) -> Deflation:
     """The deflation of a trace that `clean_trace` has prepared."""
-    trend = smooth(running_median(cuff.samples, 1.0), 0.1)
+    trend = smooth(median_filter(cuff.samples, samples_in(1.0) + 1, mode="nearest"), 0.1)
     falls = []
     for top, bottom in _descents(trend):
         start, end = _trim(cuff.samples, trend, top, bottom)
@@ -86,9 +86,10 @@ def _trim(pressure: Floats, trend: Floats, top: int, bottom: int) -> tuple[int, 
     """Leave out the pump's overshoot, a hold at the top, the dump, and an empty or held cuff at the end."""
     if bottom - top < samples_in(1.0):
         return top, top
-    start = top + _knee(-trend[top : top + samples_in(1.5)], -20.0)
-    if top > samples_in(0.5) and trend[top] - trend[max(0, top - samples_in(1.5))] > 3:
-        start = max(start, top + samples_in(0.3))  # the median rounds the corner where the pump stops
+    start = top
+    if trend[top] - trend[max(0, top - samples_in(2.0))] > 5:  # the median blunts the top, so look again
+        start += int(np.argmax(pressure[top : top + samples_in(1.5)]))
+    start += _knee(-pressure[start : start + samples_in(1.0)], -25.0)
     if start >= bottom:
         return top, top
     end = start + _dump_onset(pressure[start : bottom + 1], trend[start : bottom + 1])
@@ -132,7 +133,7 @@ def _why_no_deflation(trend: Floats) -> KorotkoffError:
     top, highest = int(np.argmax(trend)), float(trend.max())
     if highest < _EMPTY_MMHG + _LEAST_FALL_MMHG:
         return KorotkoffError(
-            f"the cuff is never inflated: its pressure stays between {trend.min():.3g} and {highest:.3g} mmHg",
+            f"the cuff is never inflated: it stays between {trend.min():.3g} and {highest:.3g} mmHg",
             "Choose the right channel with --cuff, or convert it to mmHg with --cuff-scale and --cuff-offset",
         )
     rise_mmhg = highest - trend[: top + 1].min()

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from korotkoff.recording import Floats
-from korotkoff.signals.trace import samples_in, smooth
+from korotkoff.signals.trace import local_median, samples_in, smooth
 from korotkoff.signals.upstrokes import Indices
 
 _LONGEST_FOOT_S = 0.2  # before the steepest point
@@ -36,11 +36,27 @@ def outline_pulses(wave: Floats, upstrokes: Indices) -> Outline:
         feet = _highest(-oscillation, earliest, upstrokes, tilt=0.15 * steepness)
         baseline = _through(feet, wave)
     oscillation = wave - baseline
-    latest = np.minimum(
-        upstrokes + samples_in(_LONGEST_RISE_S), np.append(feet[1:], len(wave)).astype(int) - 1
+    limit = np.append(feet[1:], len(wave)).astype(int) - 1
+    level = np.zeros(len(upstrokes))
+    peaks = _highest(
+        oscillation, upstrokes, np.minimum(upstrokes + samples_in(_LONGEST_RISE_S), limit), level
     )
-    peaks = _highest(oscillation, upstrokes, latest, tilt=np.zeros(len(upstrokes)))
-    return Outline(feet, peaks, value_at(peaks, oscillation), baseline)
+    # Where the valve is turned, the baseline bends between two feet and would pass for a late peak.
+    latest = upstrokes + local_median(peaks - upstrokes, 7).astype(int) + samples_in(0.06)
+    peaks = _highest(oscillation, upstrokes, np.minimum(latest, limit), level)
+    return Outline(feet, peaks, np.maximum(value_at(peaks, oscillation), 0), baseline)
+
+
+def likeness(oscillation: Floats, upstrokes: Indices, heights: Floats) -> float:
+    """How well neighbouring pulses correlate where they are strongest: near 1 for a heart, less for noise."""
+    period = np.quantile(np.diff(upstrokes), 0.25)
+    steps = np.arange(-round(0.3 * period), round(0.7 * period) + 1)
+    shapes = oscillation[np.clip(upstrokes[:, None] + steps, 0, len(oscillation) - 1)]
+    shapes = np.diff(shapes, axis=1)
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-300
+    alike = np.sum(shapes[1:] * shapes[:-1], axis=1)
+    level = local_median(heights, 5)[1:]
+    return float(np.median(alike[level >= min(np.median(level), 0.6 * level.max())]))
 
 
 def value_at(positions: Floats, samples: Floats) -> Floats:
@@ -60,11 +76,16 @@ def _highest(samples: Floats, first: Indices, last: Indices, tilt: Floats) -> Fl
 
 
 def _through(feet: Floats, wave: Floats) -> Floats:
-    """A curve through the feet that does not overshoot them, continued straight past both ends."""
+    """A curve through the feet that does not overshoot them.
+
+    It runs straight on for a beat past either end, and further out follows the wave itself.
+    """
     levels = value_at(feet, wave)
     index = np.arange(len(wave))
     inner = np.clip(index, feet[0], feet[-1])
     first_slope = (levels[1] - levels[0]) / (feet[1] - feet[0])
     last_slope = (levels[-1] - levels[-2]) / (feet[-1] - feet[-2])
-    beyond = (index - inner) * np.where(index < inner, first_slope, last_slope)
-    return PchipInterpolator(feet, levels)(inner) + beyond
+    curve = PchipInterpolator(feet, levels)(inner)
+    curve += (index - inner) * np.where(index < inner, first_slope, last_slope)
+    far = np.clip(np.abs(index - inner) / np.median(np.diff(feet)) * 2 - 1.5, 0, 1)
+    return curve + far * (wave - curve)

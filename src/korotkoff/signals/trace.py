@@ -27,8 +27,12 @@ def smooth(samples: Floats, sigma_s: float) -> Floats:
     return gaussian_filter1d(padded, sigma_s * WORKING_RATE_HZ)[margin:-margin]
 
 
+def local_median(values: Floats, count: int) -> Floats:
+    return median_filter(values, max(1, min(count, len(values) - 1)) | 1, mode="mirror")
+
+
 def running_median(samples: Floats, window_s: float) -> Floats:
-    return median_filter(samples, min(samples_in(window_s), len(samples) - 1) | 1, mode="reflect")
+    return local_median(samples, samples_in(window_s))
 
 
 def clean_trace(trace: Signal) -> Signal:
@@ -45,11 +49,16 @@ def _undo_converter_steps(samples: Floats) -> Floats:
     A ramp rounded to 1 mmHg is a sawtooth as large as a pulse and about as frequent, so no filter
     can take it out. At each change of level, though, the true pressure is known: halfway between.
     """
-    changes = np.flatnonzero(samples[1:] != samples[:-1])
+    jumps = np.diff(samples)
+    moves = np.abs(jumps) > 1e-6 * np.ptp(samples)
+    changes = np.flatnonzero(moves)
     if not 4 < len(changes) < len(samples) / 3:
         return samples
-    jumps = samples[changes + 1] - samples[changes]
-    half_step = np.median(np.abs(jumps)) / 2
+    jumps = jumps[changes]
+    # Measured between held levels, as a reader that evens out time stamps splits some jumps in two.
+    between_holds = np.abs(np.diff(samples[:-1][~moves]))
+    steps = between_holds[between_holds > 0.1 * np.median(np.abs(jumps))]
+    half_step = np.median(steps) / 2 if len(steps) else 0.0
     turns = np.flatnonzero(jumps[:-1] * jumps[1:] < 0)  # levels that are a top or a bottom
     at = np.concatenate([changes, (changes[turns] + changes[turns + 1]) / 2]) + 0.5
     levels = np.concatenate([samples[changes] + jumps / 2, samples[changes[turns] + 1]])

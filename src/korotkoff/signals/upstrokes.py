@@ -10,27 +10,28 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import maximum_filter1d
 from scipy.signal import find_peaks
 
 from korotkoff.recording import Floats
-from korotkoff.signals.trace import WORKING_RATE_HZ, running_median, samples_in, smooth
+from korotkoff.signals.trace import WORKING_RATE_HZ, local_median, running_median, samples_in, smooth
 
 Indices = NDArray[np.intp]
 
 FEWEST_BEATS = 4
 _SHORTEST_INTERVAL_S = 0.24
+_DICROTIC_WITHIN_S = 0.45
 _LOOK_BACK = 24  # candidates; further back than this the chain is broken and begun again
 _BREAK_COST = 8.0
 _CANDIDATES_PER_S = 3.0
-_OFF_RHYTHM_SHARE = 0.05
+_OFF_RHYTHM_SHARE = 0.08
 
 
 def find_upstrokes(wave: Floats) -> Indices:
     """The steepest sample of each beat's rise, in a wave at the working rate."""
-    slope = np.gradient(smooth(wave, 0.035))
+    slope = np.gradient(smooth(wave, 0.032))
     slope -= smooth(running_median(slope, 1.0), 0.1)
-    candidates = find_peaks(slope, height=1e-9 * np.ptp(wave))[0]
+    candidates = find_peaks(slope, height=max(0.005 * np.quantile(slope, 0.98), 1e-9 * np.abs(wave).max()))[0]
     if len(candidates) < FEWEST_BEATS:
         return candidates[:0]
     time_s, strength = candidates / WORKING_RATE_HZ, slope[candidates]
@@ -46,25 +47,21 @@ def find_upstrokes(wave: Floats) -> Indices:
 
 
 def _plain_beats(slope: Floats, candidates: Indices, nearby: Floats) -> Indices:
-    """A first guess, with no rhythm: candidates at least half as steep as the steepest around them."""
+    """A first guess, with no rhythm: candidates about half as steep as their neighbours, or more."""
     apart = find_peaks(slope, distance=samples_in(_SHORTEST_INTERVAL_S))[0]
-    return np.flatnonzero((slope[candidates] > 0.5 * nearby) & np.isin(candidates, apart))
-
-
-def _local_median(values: Floats, count: int) -> Floats:
-    return median_filter(values, min(count, len(values) - 1) | 1, mode="mirror")
+    return np.flatnonzero((slope[candidates] > 0.45 * nearby) & np.isin(candidates, apart))
 
 
 def _rhythm(time_s: Floats, strength: Floats, chosen: Indices) -> tuple[Floats, float]:
     """The beat interval at each candidate, and the spread of its logarithm, from the strong beats."""
     intervals_s = np.diff(time_s[chosen])
-    level = _local_median(strength[chosen], 5)
+    level = local_median(strength[chosen], 5)
     weaker = np.minimum(level[1:], level[:-1])
     trusted = weaker >= 0.5 * np.quantile(weaker, 0.9)
     if trusted.sum() < FEWEST_BEATS:
         trusted[:] = True
     intervals_s, at_s = intervals_s[trusted], time_s[chosen][1:][trusted]
-    usual_s = _local_median(intervals_s, 21)
+    usual_s = local_median(intervals_s, 21)
     spread = 1.48 * np.median(np.abs(np.log(intervals_s / usual_s)))
     return np.interp(time_s, at_s, usual_s), float(np.clip(1.2 * spread, 0.06, 0.35))
 
@@ -72,13 +69,34 @@ def _rhythm(time_s: Floats, strength: Floats, chosen: Indices) -> tuple[Floats, 
 def _evidence(time_s: Floats, strength: Floats, chosen: Indices) -> Floats:
     """Log odds that each candidate is a beat, from its strength alone."""
     beat_s = time_s[chosen]
-    beat_level = np.interp(time_s, beat_s, _local_median(strength[chosen], 5))
-    others = strength.copy()
-    others[chosen] = 0
-    rival_level = np.interp(time_s, beat_s, _local_median(np.maximum.reduceat(others, chosen), 7))
-    threshold = np.clip(1.3 * rival_level, 0.12 * beat_level, 0.7 * beat_level)
-    contrast = np.log(beat_level / threshold)
-    return np.clip(4 * np.log(strength / threshold), -5.0, 2.0 + np.minimum(4 * contrast, 5.0))
+    beat_level = np.interp(time_s, beat_s, local_median(strength[chosen], 5))
+    rivals = strength.copy()
+    rivals[chosen] = 0
+
+    def usual_largest(values: Floats) -> Floats:
+        """The largest value that an interval around here usually holds."""
+        return np.interp(time_s, beat_s, local_median(np.maximum.reduceat(values, chosen), 7))
+
+    # A dicrotic wave follows every beat, soon and in proportion; a premature beat stands out from that.
+    precursor = _steepest_just_before(time_s, strength)
+    follows = precursor > 1.5 * strength
+    dicrotic_share = np.minimum(1.8 * usual_largest(rivals * follows) / beat_level, 0.4)
+    dicrotic_level = dicrotic_share * np.minimum(precursor, beat_level)
+    noise_level = usual_largest(np.where(follows, 0.6 * rivals, rivals))
+    threshold = np.clip(1.5 * noise_level, 0.12 * beat_level, 0.7 * beat_level)
+
+    # Strength counts for more in a clean stretch. Its cap keeps a jolt from outweighing a steady rhythm.
+    clarity = np.log(beat_level / threshold)
+    odds = (3 + 4 * clarity) * np.log(strength / np.maximum(threshold, dicrotic_level))
+    return np.clip(odds, -1 - 4 * clarity, np.minimum(2 + 4 * clarity, 6.5))
+
+
+def _steepest_just_before(time_s: Floats, strength: Floats) -> Floats:
+    steepest = np.zeros(len(time_s))
+    for back in range(1, 5):
+        soon = time_s[back:] - time_s[:-back] < _DICROTIC_WITHIN_S
+        steepest[back:] = np.maximum(steepest[back:], strength[:-back] * soon)
+    return steepest
 
 
 def _best_chain(time_s: Floats, evidence: Floats, period_s: Floats, spread: float) -> Indices:
