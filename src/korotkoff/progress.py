@@ -13,6 +13,19 @@ LOG_EVERY_S = 10.0
 log = logging.getLogger(__name__)
 
 
+class _StderrHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr)
+
+
+def log_to_stderr() -> None:
+    """For commands and the processes that they start. As a library, the package only logs."""
+    package = logging.getLogger("korotkoff")
+    package.propagate, package.handlers, package.disabled = False, [_StderrHandler()], False
+    package.setLevel(logging.INFO)
+
+
 def track(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:
     """A bar in a terminal; a line now and then in a log file."""
     if total is None and isinstance(items, Sized):

@@ -17,8 +17,13 @@ import typer
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.io.options import ReadOptions
 from korotkoff.io.plain import to_plain
+from korotkoff.progress import log_to_stderr
 
 BAD_INPUT_STATUS = 2
+HYDRA_COMMAND = {  # every argument, --help too, goes to Hydra
+    "context_settings": {"allow_extra_args": True, "ignore_unknown_options": True},
+    "add_help_option": False,
+}
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -26,21 +31,14 @@ JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object a 
 Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Recordings.", show_default=False)]
 
 
-class _StderrHandler(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr)
-
-
 def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
     """Send the package's log to standard error, and end on bad input with one message and status 2."""
 
     @functools.wraps(command)
     def run(*args: Any, **kwargs: Any) -> None:
-        log, handler = logging.getLogger("korotkoff"), _StderrHandler()
+        log = logging.getLogger("korotkoff")
         before = log.level, log.propagate, log.handlers
-        log.propagate, log.handlers = False, [handler]
-        log.setLevel(logging.INFO)
+        log_to_stderr()
         try:
             command(*args, **kwargs)
         except KorotkoffError as error:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import tempfile
 import uuid
 from contextlib import suppress
 from pathlib import Path
@@ -39,3 +40,14 @@ def unwritable(path: object, error: OSError) -> KorotkoffError:
 
 def write_json(path: Path, value: object) -> None:
     write_atomic(path, json.dumps(to_plain(value), indent=2, ensure_ascii=False) + "\n")
+
+
+def check_writable(*folders: Path) -> None:
+    """Fail before long work, not after it."""
+    for folder in folders:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+                probe.write(b"probe")
+        except OSError as error:
+            raise unwritable(folder, error) from error

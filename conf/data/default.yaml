@@ -1,0 +1,22 @@
+manifest: null  # a table of file, subject, repeat, sbp, dbp; without one, the simulated cohort below
+folds: 10
+validation_share: 0.1  # of each fold's training subjects, kept aside to stop on
+
+read:  # as the command line's channel options; a manifest's own columns take precedence
+  cuff: null
+  sound: null
+  time: null
+  time_unit: null
+  rate: null
+  cuff_scale: null
+  cuff_offset: null
+
+simulated:
+  subjects: 140
+  repeats: 3
+  seed: 0
+  condition: healthy
+  labels: observer  # or truth: from the first tap to the last, with no observer's slips
+
+cache: null  # default: ROOT/cache
+workers: null  # processes that fill the cache; default: one a core

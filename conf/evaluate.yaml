@@ -1,0 +1,6 @@
+# Evaluation accepts every training override, and takes its data from the run unless data.* is given.
+defaults:
+  - train
+  - _self_
+
+example: null  # the recording drawn as Figs. 1, 2 and 6; by default the first one scored

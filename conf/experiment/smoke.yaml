@@ -1,0 +1,8 @@
+# @package _global_
+# Every part runs once, in seconds. The model learns next to nothing.
+name: smoke
+data:
+  simulated: {subjects: 10, repeats: 2}
+trainer:
+  max_epochs: 1
+  limit_train_batches: 3

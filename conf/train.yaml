@@ -1,0 +1,23 @@
+defaults:
+  - data: default
+  - model: pan2017
+  - trainer: auto
+  - _self_
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+name: default  # outputs go to checkpoints/NAME, logs/NAME and results/NAME
+root: .  # under this folder
+fold: 0  # from 0, or all
+seed: 0
+checkpoint: null  # train: start from this model; evaluate: score every recording with it
+
+hydra:
+  output_subdir: null  # checkpoints hold their own settings
+  job:
+    chdir: false
+  run:
+    dir: .
+  sweep:
+    dir: ${root}/logs/multirun/${now:%Y-%m-%d_%H-%M-%S_%f}

@@ -1,0 +1,121 @@
+"""What happens around the training steps: keeping the best epoch, resuming, progress and TensorBoard."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, cast
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins import TorchCheckpointIO
+from torchmetrics.functional.classification import binary_confusion_matrix
+
+from korotkoff.errors import KorotkoffError
+from korotkoff.learn.checkpoint import Checkpoint, load_tensors, save_checkpoint, save_tensors
+from korotkoff.learn.module import BeatModule
+from korotkoff.learn.runs import RESTART, resume_path
+from korotkoff.progress import LOG_EVERY_S, log_to_stderr
+
+SAMPLES_PER_CLASS = 8
+log = logging.getLogger(__name__)
+
+
+class AtomicIO(TorchCheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        save_tensors(checkpoint, Path(path))
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return load_tensors(Path(path), RESTART)
+
+
+class KeepBest(Callback):
+    """Stop when validation stops improving, save each epoch to resume from, and write the best at the end."""
+
+    def __init__(self, description: Checkpoint, path: Path, patience: int) -> None:
+        self.description, self.path, self.patience = description, path, patience
+        self.best: dict[str, Any] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.best
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best = state_dict
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict) -> None:
+        checkpoint["run"] = self.description.run
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module, epoch = cast(BeatModule, pl_module), trainer.current_epoch + 1
+        if not math.isfinite(module.scores["loss"]):
+            raise KorotkoffError(
+                "training diverged", "Lower model.schedule.learning_rate, or set trainer=plain", self.path
+            )
+        if not self.best or module.scores["loss"] < self.best["scores"]["loss"]:
+            weights = module.model.network.state_dict()
+            copies = {name: value.detach().cpu().contiguous().clone() for name, value in weights.items()}
+            self.best = {"scores": {**module.scores, "kept_epoch": epoch}, "weights": copies}
+        if epoch - self.best["scores"]["kept_epoch"] >= self.patience:
+            trainer.should_stop = True
+        elif epoch != trainer.max_epochs:
+            trainer.save_checkpoint(resume_path(self.path))
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero:
+            history = {**self.best["scores"], "epochs": trainer.current_epoch}
+            save_checkpoint(replace(self.description, history=history, state_dict=self.best["weights"]), self.path)
+            resume_path(self.path).unlink(missing_ok=True)
+
+
+class Report(Callback):
+    """Progress lines, and validation scores, a confusion matrix and sample images for TensorBoard."""
+
+    def __init__(self, fold: int, has_bar: bool) -> None:
+        self.fold, self.has_bar, self.logged_s = fold, has_bar, 0.0
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.logged_s = time.monotonic()
+        if trainer.world_size > 1:
+            log_to_stderr()  # a spawned process starts with no handler
+
+    def _place(self, trainer: Trainer) -> str:
+        return f"fold {self.fold}, epoch {trainer.current_epoch + 1} of {trainer.max_epochs}"
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if trainer.is_global_zero and not self.has_bar and time.monotonic() - self.logged_s > LOG_EVERY_S:
+            log.info("%s: step %d of %d", self._place(trainer), batch_idx + 1, trainer.num_training_batches)
+            self.logged_s = time.monotonic()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not trainer.is_global_zero:
+            return
+        from korotkoff.report.training import confusion_picture
+
+        module, step = cast(BeatModule, pl_module), trainer.global_step
+        scores = {name: module.scores[name] for name in ("loss", "accuracy", "auroc")}
+        log.info("%s: validation loss %.3f, accuracy %.3f, AUROC %.3f", self._place(trainer), *scores.values())
+        self.logged_s = time.monotonic()
+        board = cast(TensorBoardLogger, trainer.logger).experiment
+        for name, value in scores.items():
+            board.add_scalar(f"validation/{name}", value, step)
+        counts = binary_confusion_matrix(module.logits > 0, module.labels).numpy()
+        board.add_image("validation/confusion_matrix", confusion_picture(counts), step, dataformats="HWC")
+        if trainer.current_epoch == 0:
+            _add_samples(board, module, step)
+
+
+def _add_samples(board: Any, module: BeatModule, step: int) -> None:
+    batch = next(iter(module.val_dataloader()))
+    images = module.model.imager(batch.frames.to(module.device), batch.floors.to(module.device))[0].cpu()
+    pictures = ((images - images.min()) / (images.max() - images.min() + 1e-9)).transpose(1, 2).flip(1)
+    for name, label in (("korotkoff", 1), ("other", 0)):
+        chosen = pictures[batch.labels[0] == label]
+        if len(chosen):
+            spread = torch.linspace(0, len(chosen) - 1, min(SAMPLES_PER_CLASS, len(chosen))).long()
+            board.add_images(f"sample_images/{name}", chosen[spread, None], step)

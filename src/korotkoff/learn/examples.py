@@ -1,0 +1,160 @@
+"""Labelled recordings, from a manifest or the simulator. No torch, so that workers start quickly."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from korotkoff.errors import KorotkoffError, located
+from korotkoff.io.manifest import ManifestRow, read_manifest
+from korotkoff.learn.settings import Cohort, DataSettings
+from korotkoff.recording import Floats, Recording
+from korotkoff.signals.beat_sounds import BeatSounds, Framing, cut_beats, prepare_sound, recorded_beats
+from korotkoff.signals.cuff import CuffPulses, find_pulses
+from korotkoff.simulate.conditions import find_condition
+from korotkoff.simulate.deflation import simulate_deflation, subject_name
+
+Arrays = dict[str, np.ndarray]
+GAUGE_MMHG = 2.0  # a reading is rounded to this
+
+
+def digest_of(*values: object) -> str:
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:24]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where one recording comes from: a manifest's row, or a place in a simulated cohort."""
+
+    name: str
+    subject: str
+    repeat: str
+    content: str  # a digest of the files, or of the simulator's arguments
+    row: ManifestRow | None = None
+    simulated: tuple[Cohort, int] | None = None
+
+    @property
+    def where(self) -> str:
+        return f"{self.row.where} ({self.name})" if self.row else f"simulated recording {self.name}"
+
+    @property
+    def digest(self) -> str:
+        """Of everything that decides this recording's beats and labels."""
+        if self.row is None:
+            return self.content
+        options = {name: value for name, value in asdict(self.row.options).items() if value is not None}
+        return digest_of(self.content, self.row.sbp, self.row.dbp, options, _pairing(self.row))
+
+    def read(self) -> tuple[Recording, dict[str, float]]:
+        """The recording, and its reference `sbp` and `dbp`."""
+        if self.row is not None:
+            return self.row.read(), {"sbp": self.row.sbp or 0.0, "dbp": self.row.dbp or 0.0}
+        assert self.simulated is not None
+        cohort, number = self.simulated
+        made = simulate_deflation(number, int(self.repeat), cohort.seed, cohort.condition)
+        return made.recording, {k: v for k, v in made.columns.items() if isinstance(v, int | float)}
+
+
+def _pairing(row: ManifestRow) -> float:
+    return float(getattr(row, "sound_offset_s", 0.0) or 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Example:
+    """One recording's beats with their labels."""
+
+    source: Source
+    sbp_mmhg: float
+    dbp_mmhg: float
+    time_s: Floats
+    cuff_mmhg: Floats
+    labels: NDArray[np.bool_]
+    sounds: BeatSounds = field(repr=False)
+
+    @classmethod
+    def from_arrays(cls, source: Source, arrays: Arrays) -> Example:
+        sounds = BeatSounds(arrays["samples"], arrays["centres"], arrays["floor"])
+        sbp_mmhg, dbp_mmhg = arrays["reading"].tolist()
+        return cls(source, sbp_mmhg, dbp_mmhg, arrays["time_s"], arrays["cuff_mmhg"], arrays["labels"], sounds)
+
+
+def _file_digest(row: ManifestRow) -> str:
+    digests = []
+    for path in row.files:
+        try:
+            with path.open("rb") as file:
+                digests.append(hashlib.file_digest(file, "sha256").hexdigest())
+        except OSError as error:
+            raise KorotkoffError(
+                f"{path} cannot be read ({error.strerror})", "Check the path and its permissions", row.where
+            ) from error
+    return digest_of(*digests)
+
+
+def list_sources(data: DataSettings) -> list[Source]:
+    """Every recording, in an order that does not depend on the manifest's."""
+    if data.manifest is not None:
+        rows = read_manifest(data.manifest, data.read, required=("subject", "sbp", "dbp"))
+        sources = [Source(row.name, row.subject, row.repeat, _file_digest(row), row) for row in rows]
+        return sorted(sources, key=lambda source: (source.subject, source.repeat, source.digest))
+    cohort, sources = data.simulated, []
+    find_condition(cohort.condition)
+    for number in range(1, cohort.subjects + 1):
+        subject = subject_name(number, cohort.seed)
+        for repeat in range(1, cohort.repeats + 1):
+            content = digest_of(subject, repeat, cohort.condition, cohort.labels)
+            sources.append(Source(f"{subject}_{repeat}", subject, str(repeat), content, None, (cohort, number)))
+    return sources
+
+
+def describe_data(sources: list[Source]) -> str:
+    """`simulated`, or what the manifest's `data` column says; `real` when it has none."""
+    kinds = {(s.row.extra.get("data") or "real").lower() if s.row else "simulated" for s in sources}
+    return " and ".join(sorted(kinds))
+
+
+def _check_reading(pulses: CuffPulses, sbp_mmhg: float, dbp_mmhg: float) -> None:
+    top_mmhg, bottom_mmhg = pulses.deflation.start_mmhg, pulses.deflation.end_mmhg
+    if sbp_mmhg > top_mmhg + GAUGE_MMHG or dbp_mmhg < bottom_mmhg - GAUGE_MMHG:
+        raise KorotkoffError(
+            f"the reading {sbp_mmhg:g}/{dbp_mmhg:g} lies outside the recorded deflation, "
+            f"which runs from {top_mmhg:.0f} to {bottom_mmhg:.0f} mmHg",
+            "Correct the row's sbp and dbp, or its cuff_scale and cuff_offset",
+        )
+
+
+def label_recording(source: Source, framing: Framing) -> Arrays:
+    """Find the pulses, cut the sound and label the beats between SBP and DBP, bounds included."""
+    with located(source.where):
+        recording, reference = source.read()
+        pulses = find_pulses(recording.require("cuff"))
+        sound = recording.require("sound")
+        if source.row is not None:
+            _check_reading(pulses, reference["sbp"], reference["dbp"])
+        heard = recorded_beats(sound, pulses.time_s)
+        labels = (pulses.cuff_mmhg <= reference["sbp"]) & (pulses.cuff_mmhg >= reference["dbp"])
+        if not heard.any() or (labels & ~heard).any():
+            raise KorotkoffError(
+                f"the sound, from {sound.start_s:.1f} to {sound.end_s:.1f} s, misses beats between SBP and DBP",
+                "Check that it belongs to this cuff trace, and the row's offset",
+            )
+        if not np.nanmax(sound.samples, initial=-np.inf) > np.nanmin(sound.samples, initial=np.inf):
+            raise KorotkoffError("the sound channel is flat", "Choose another channel, or remove the row")
+        if source.simulated and source.simulated[0].labels == "truth":
+            # A tap comes between its pulse's foot and peak.
+            labels = pulses.time_s > reference["true_first_sound_s"] - 0.08
+            labels &= pulses.time_s < reference["true_last_sound_s"] + 0.25
+        sounds = cut_beats(prepare_sound(sound, framing.rate_hz), pulses.time_s[heard], framing)
+    return {
+        "reading": np.array([reference["sbp"], reference["dbp"]], float),
+        "time_s": pulses.time_s[heard],
+        "cuff_mmhg": pulses.cuff_mmhg[heard],
+        "labels": labels[heard],
+        "samples": sounds.samples,
+        "centres": sounds.centres,
+        "floor": sounds.floor,
+    }

@@ -1,0 +1,40 @@
+"""Warn when a score would come from data that a model has seen."""
+
+from __future__ import annotations
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterable
+
+from korotkoff.learn.checkpoint import Checkpoint
+from korotkoff.learn.examples import Source
+
+NAMES_SHOWN = 5
+log = logging.getLogger(__name__)
+
+
+def _some(names: Iterable[str]) -> str:
+    ordered = sorted(names)
+    return ", ".join(ordered[:NAMES_SHOWN]) + (", ..." if len(ordered) > NAMES_SHOWN else "")
+
+
+def warn_of_seen(checkpoint: Checkpoint, sources: Iterable[Source], model: str) -> str | None:
+    """Log and return a warning if the model saw any of these subjects, by name or by a file's content."""
+    names, contents = checkpoint.seen_subjects, set(checkpoint.recordings)
+    seen = {source.subject for source in sources if source.subject in names or source.content in contents}
+    if not seen:
+        return None
+    warning = (
+        f"{model} saw {len(seen)} of these subjects in training ({_some(seen)}), "
+        "so its scores on them are optimistic"
+    )
+    log.warning(warning)
+    return warning
+
+
+def warn_of_copies(sources: Iterable[Source]) -> None:
+    owners = defaultdict(set)
+    for source in sources:
+        owners[source.digest].add(source.subject)
+    if shared := {subject for subjects in owners.values() if len(subjects) > 1 for subject in subjects}:
+        log.warning("subjects %s have identical recordings, which leaks across folds", _some(shared))

@@ -1,0 +1,116 @@
+"""A run's folder of checkpoints, and the rule that everything in it belongs together."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from korotkoff.errors import KorotkoffError
+from korotkoff.io.atomic import unwritable
+from korotkoff.learn.checkpoint import Checkpoint, load_checkpoint, load_tensors
+from korotkoff.learn.examples import Source, digest_of
+from korotkoff.learn.settings import Settings
+
+RESTART = "Delete it to start that fold again"
+
+
+def fold_path(folder: Path, fold: int) -> Path:
+    return folder / f"fold{fold}.ckpt"
+
+
+def resume_path(checkpoint_path: Path) -> Path:
+    return checkpoint_path.with_suffix(".resume")
+
+
+def data_digest(sources: list[Source]) -> str:
+    return digest_of([(source.subject, source.repeat, source.digest) for source in sources])
+
+
+def _flatten(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    flat = {}
+    for name, value in values.items():
+        flat |= _flatten(f"{prefix}.{name}", value) if isinstance(value, Mapping) else {f"{prefix}.{name}": value}
+    return flat
+
+
+def identify_run(settings: Settings, sources: list[Source], start: Checkpoint | None) -> dict[str, Any]:
+    """All that shapes a fold's result. The hardware is left out, so that folds can run anywhere."""
+    return {
+        "recordings": data_digest(sources),
+        "checkpoint": start.weights_digest if start else None,
+        "seed": settings.seed,
+        "data.folds": settings.data.folds,
+        "data.validation_share": settings.data.validation_share,
+        "trainer.max_epochs": settings.trainer.max_epochs,
+        "trainer.limit_train_batches": settings.trainer.limit_train_batches,
+        **_flatten("model", asdict(settings.model)),
+    }
+
+
+def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
+    """Keys that only one side has came with a later release, and count as unchanged."""
+    changed = [key for key in old if key in new and old[key] != new[key]]
+    if "model.name" in changed:
+        changed = [key for key in changed if key == "model.name" or not key.startswith("model.")]
+    spoken = {"recordings": "other recordings or labels", "checkpoint": "another starting checkpoint"}
+    return ", ".join(spoken.get(key) or f"{key}={old[key]}, not {new[key]}" for key in changed)
+
+
+def load_folds(folder: Path) -> dict[int, Checkpoint]:
+    """The finished folds, once it is sure that they come from one run."""
+    folds: dict[int, Checkpoint] = {}
+    for path in sorted(folder.glob("fold*.ckpt")):
+        if not (numbered := re.fullmatch(r"fold(\d+)", path.stem)):
+            continue
+        checkpoint, remedy = load_checkpoint(path), "Move it out of this run's folder, and train that fold again"
+        if checkpoint.fold != int(numbered[1]):
+            raise KorotkoffError(f"holds fold {checkpoint.fold}, which its name does not say", remedy, path)
+        first = next(iter(folds.values()), checkpoint)
+        if differences := _differences(checkpoint.run, first.run):
+            cause = f"does not belong with fold {first.fold}: it was trained with {differences}"
+            raise KorotkoffError(cause, remedy, path)
+        folds[checkpoint.fold] = checkpoint
+    return dict(sorted(folds.items()))
+
+
+def refuse_other_run(folder: Path, run: Mapping[str, Any]) -> None:
+    earlier = [checkpoint.run for checkpoint in load_folds(folder).values()]
+    for path in folder.glob("fold*.resume"):
+        try:
+            earlier.append(load_tensors(path, RESTART).get("run", {}))
+        except KorotkoffError:
+            if path.exists():  # else another job finished that fold just now
+                raise
+    for old in earlier:
+        if differences := _differences(old, run):
+            raise KorotkoffError(
+                f"this run was trained with {differences}",
+                "Give the new run its own name=..., or go back to the earlier data and settings",
+                folder,
+            )
+
+
+@contextmanager
+def claim_fold(path: Path) -> Iterator[None]:
+    """Keep a second job off this fold. The system frees the lock when its holder dies."""
+    lock = filelock.FileLock(path.with_name(f".{path.stem}.lock"), timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise KorotkoffError("another job is training this fold", "Wait for it, or choose another", path) from None
+    except NotImplementedError:  # some network file systems have no locks
+        pass
+    except OSError as error:
+        raise unwritable(path.parent, error) from error
+    try:
+        for stale in path.parent.glob(f".{path.stem}.*.partial"):
+            stale.unlink()
+        yield
+    finally:
+        lock.release()

@@ -1,0 +1,113 @@
+"""The sound around each heartbeat, and the recording's own noise floor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy import fft, signal
+
+from korotkoff.errors import KorotkoffError
+from korotkoff.recording import Floats, Signal
+from korotkoff.signals.resample import resample
+
+DRIFT_HZ = 10.0  # slower swings are not sound, and would leak into every STFT bin
+SPARE_S = 0.2  # kept on each side of a frame, so that augmentation can shift it
+SCALINGS = ("noise-floor", "min-max")
+
+
+@dataclass(frozen=True)
+class Framing:
+    """How a beat's sound becomes an image. The defaults give the 116 × 60 of Pan 2017."""
+
+    rate_hz: float = 2000.0
+    window_s: float = 1.0
+    fft_samples: int = 120
+    hop_samples: int = 16
+    skipped_steps: int = 2
+    bands: int | None = None  # pool the bins into this many, spaced by ratio
+    scaling: str = "noise-floor"
+
+    def __post_init__(self) -> None:
+        if self.scaling not in SCALINGS:
+            raise KorotkoffError(f"scaling is {self.scaling!r}", f"Choose from {', '.join(SCALINGS)}")
+        if self.hop_samples < 1 or self.skipped_steps < 0 or min(self.image_shape) < 1:
+            raise KorotkoffError("these frame sizes leave no image", "Check the values under model.framing")
+
+    @property
+    def frame_samples(self) -> int:
+        return round(self.window_s * self.rate_hz)
+
+    @property
+    def spare_samples(self) -> int:
+        return round(SPARE_S * self.rate_hz)
+
+    @property
+    def bins(self) -> int:
+        return self.fft_samples // 2
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        """Time steps by frequencies."""
+        steps = (self.frame_samples - self.fft_samples) // self.hop_samples + 1 - self.skipped_steps
+        return steps, self.bands or self.bins
+
+
+@dataclass(frozen=True, eq=False)
+class BeatSounds:
+    """One stretch of sound with a peak of one, the sample of each beat, and the median power per bin."""
+
+    samples: NDArray[np.float32]
+    centres: NDArray[np.int64]
+    floor: NDArray[np.float32]
+
+    def frames(self, length: int, beats: slice = slice(None)) -> NDArray[np.float32]:
+        """One row of `length` samples centred on each beat."""
+        return sliding_window_view(self.samples, length)[self.centres[beats] - length // 2]
+
+
+def prepare_sound(sound: Signal, rate_hz: float = Framing.rate_hz) -> Signal:
+    """`sound` at `rate_hz`, without offset or drift."""
+    if sound.duration_s < 1:
+        raise KorotkoffError(
+            f"the sound lasts only {sound.duration_s:.2g} s", "Give the whole recording, and check its rate"
+        )
+    sound = resample(sound, rate_hz)
+    high_pass = signal.butter(2, DRIFT_HZ, "highpass", fs=rate_hz, output="sos")
+    return replace(sound, samples=signal.sosfiltfilt(high_pass, sound.samples - np.median(sound.samples)))
+
+
+def power_spectra(samples: Floats, fft_samples: int, hop_samples: int) -> Floats:
+    """Time steps by bins, as the network's STFT scales them."""
+    window = signal.get_window("hamming", fft_samples).astype(samples.dtype)
+    spectra = fft.rfft(sliding_window_view(samples, fft_samples)[::hop_samples] * window)
+    return (spectra.real**2 + spectra.imag**2)[:, : fft_samples // 2]
+
+
+def noise_floor(power: Floats) -> Floats:
+    """The median of each bin. Dropouts are left out, and a bin that a codec emptied is not taken as zero."""
+    total = power.sum(axis=1)
+    live = total > 1e-8 * total.mean()
+    if not live.any():
+        return np.ones(power.shape[1], power.dtype)
+    floor = np.median(power[live], axis=0)
+    return np.maximum(floor, 1e-7 * floor.max())
+
+
+def cut_beats(sound: Signal, beat_s: Floats, framing: Framing) -> BeatSounds:
+    """The stretch of a prepared `sound` that holds a frame, and its spare ends, for every beat."""
+    centres = np.round((beat_s - sound.start_s) * sound.rate_hz).astype(np.int64)
+    reach = framing.frame_samples // 2 + framing.spare_samples + 1
+    first, last = centres[0] - reach, centres[-1] + reach
+    samples = sound.samples[max(first, 0) : last]
+    samples = np.pad(samples, (max(-first, 0), max(last - len(sound.samples), 0)), "reflect")
+    samples = (samples / (np.abs(samples).max() or 1)).astype(np.float32)
+    floor = noise_floor(power_spectra(samples, framing.fft_samples, framing.fft_samples // 2))
+    return BeatSounds(samples, centres - first, floor.astype(np.float32))
+
+
+def recorded_beats(sound: Signal, beat_s: Floats) -> NDArray[np.bool_]:
+    """Which beats fall within the sound, as it may come from a file of its own."""
+    return (beat_s >= sound.start_s) & (beat_s < sound.end_s)
