@@ -1,15 +1,26 @@
-"""Breathing in one recording, from a file or from arrays."""
+"""Breathing in one recording, from a file or from arrays, or in a whole study."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
+import pandas as pd
+
 import korotkoff
-from korotkoff.analysis.respiration.recording import Pressures, RespirationResult, analyse_recording
+from korotkoff.analysis.respiration.recording import (
+    Pressures,
+    RespirationResult,
+    analyse_recording,
+    check_window,
+)
 from korotkoff.analysis.respiration.settings import RespirationSettings, preset_named
+from korotkoff.analysis.respiration.study import Outcome, RespirationStudy, study_conditions, summarise_study
 from korotkoff.errors import KorotkoffError, located
+from korotkoff.io.manifest import ManifestRow, read_manifest
 from korotkoff.io.options import ReadOptions
 from korotkoff.io.read import read_recording
+from korotkoff.progress import track
 from korotkoff.recording import Recording
 
 
@@ -37,7 +48,7 @@ def estimate_respiration(
         KorotkoffError: The recording cannot be analysed at all. A rate that one window cannot give is
             None, with its reason in the window's `reasons`.
     """
-    settings = preset_named(preset) if isinstance(preset, str) else preset
+    settings = checked_settings(preset, window_s)
     loaded = recording if isinstance(recording, Recording) else read_recording(recording, options)
 
     def find_pressures() -> Pressures:
@@ -51,6 +62,73 @@ def estimate_respiration(
 
     with located(loaded.source):
         return analyse_recording(loaded, settings, window_s, find_pressures)
+
+
+def study_respiration(
+    manifest: str | Path,
+    *,
+    preset: str | RespirationSettings | None = None,
+    window_s: float | None = None,
+    by: Sequence[str] | None = None,
+    options: ReadOptions | None = None,
+    out: str | Path | None = None,
+) -> RespirationStudy:
+    """Analyse every recording of a manifest, and compare its conditions within subjects.
+
+    A recording that fails is named in the study's `left_out`, and the rest go on.
+
+    Args:
+        preset, window_s, options: As for `estimate_respiration`.
+        by: The columns that hold the conditions. By default, those whose levels subjects go through.
+        out: Write the tables, the figures and `report.html` into this folder.
+    """
+    settings, by = checked_settings(preset, window_s), [by] if isinstance(by, str) else by
+    rows, design = read_study(manifest, options, by)
+    outcomes: list[Outcome] = []
+    for row in track(rows, "Analysing"):
+        try:
+            outcomes.append(estimate_row(row, settings, window_s))
+        except KorotkoffError as error:
+            outcomes.append(error)
+    with located(manifest):
+        study = summarise_study(design, outcomes, by)
+    if out is not None:
+        from korotkoff.report.respiration import write_study
+
+        write_study(study, Path(out), Path(manifest).name)
+    return study
+
+
+def checked_settings(
+    preset: str | RespirationSettings | None, window_s: float | None
+) -> RespirationSettings | None:
+    settings = preset_named(preset) if isinstance(preset, str) else preset
+    check_window(window_s, settings)
+    return settings
+
+
+def read_study(
+    manifest: str | Path, options: ReadOptions | None, by: Sequence[str] | None
+) -> tuple[list[ManifestRow], pd.DataFrame]:
+    """A manifest's rows, and the table that describes them. Without subjects, each file is one."""
+    rows = read_manifest(manifest, options, required=(), check_files=False)
+    if not rows:
+        raise KorotkoffError("lists no recordings", "Add a row for each", manifest)
+    design = pd.DataFrame(
+        {**row.extra, "file": row.name, "subject": row.subject or row.name, "repeat": row.repeat}
+        for row in rows
+    )
+    with located(manifest):
+        study_conditions(design, by)  # a wrong name should not wait for the recordings
+    return rows, design
+
+
+def estimate_row(
+    row: ManifestRow, settings: RespirationSettings | None, window_s: float | None
+) -> RespirationResult:
+    return estimate_respiration(
+        row.read(), preset=settings, window_s=window_s, sbp_mmhg=row.sbp, dbp_mmhg=row.dbp
+    )
 
 
 def _measured(recording: Recording) -> Pressures:

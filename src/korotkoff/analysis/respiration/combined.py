@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from korotkoff.analysis.respiration.faults import Span
-from korotkoff.analysis.respiration.settings import BIN_HZ, PADDED_S, SERIES_RATE_HZ
+from korotkoff.analysis.respiration.faults import Span, median
+from korotkoff.analysis.respiration.settings import BIN_HZ, LEAST_VARIATION, PADDED_S, SERIES_RATE_HZ
 from korotkoff.analysis.respiration.spectrum import (
     FREQUENCIES_HZ,
     detrended,
@@ -16,15 +16,16 @@ from korotkoff.analysis.respiration.spectrum import (
     in_band,
     peak_hz,
     power_spectrum,
-    varies,
 )
 from korotkoff.analysis.respiration.tracks import Track
 from korotkoff.recording import Floats
 
+LEVELS = ("baseline", "top")
 SD_PER_MAD = 1.4826
 OUTLIER_SD = 2.5
 ECTOPIC_SHARE = 0.15  # of the usual beat interval
 SLOW_WAVES_END_HZ = 0.3
+OUTSIDE_RATIO = 2.0
 MARGIN_BELOW_HZ, MARGIN_ABOVE_HZ = 0.05, 0.2  # power just outside the band counts against a series
 
 
@@ -33,6 +34,7 @@ class CombinedRate:
     rate_hz: float
     confidence: float
     sources: tuple[str, ...]
+    outside_hz: float | None  # a far stronger rhythm above the band
 
 
 def combine(tracks: Sequence[Track], band_hz: Span) -> CombinedRate | None:
@@ -46,8 +48,10 @@ def combine(tracks: Sequence[Track], band_hz: Span) -> CombinedRate | None:
     for track in tracks:
         names = [name for name in track.measures if name != "contrast"]
         values = np.array([track.measures[name] for name in names])
-        values = _without_ectopic_beats(track.time_s, values)
-        varying = varies(values)
+        # A baseline's own size says nothing: it is judged against the beats that ride on it.
+        sizes = [track.measures["amplitude" if name in LEVELS else name].mean() for name in names]
+        values = detrended(_without_ectopic_beats(track.time_s, values))
+        varying = values.std(axis=1) > LEAST_VARIATION * np.abs(sizes)
         if not varying.any():
             continue
         ticks_s, series = evenly(track.time_s, _without_outliers(values[varying]))
@@ -66,7 +70,11 @@ def combine(tracks: Sequence[Track], band_hz: Span) -> CombinedRate | None:
     chosen_hz = peak_hz(votes, band_hz)
     # The tilt chooses among peaks, but would also push the chosen one upwards.
     rate_hz = peak_hz(level, (max(band_hz[0], chosen_hz - BIN_HZ), chosen_hz))
-    return CombinedRate(rate_hz, _confidence(votes, chosen_hz, around), tuple(sources))
+    top = int(np.where(around, votes, 0).argmax())
+    above = FREQUENCIES_HZ[top] > band_hz[1] + BIN_HZ
+    outside = above and votes[top] > OUTSIDE_RATIO * votes[round(chosen_hz * PADDED_S)]
+    confidence = _confidence(votes, chosen_hz, around)
+    return CombinedRate(rate_hz, confidence, tuple(sources), float(FREQUENCIES_HZ[top]) if outside else None)
 
 
 def _confidence(votes: Floats, chosen_hz: float, around: Floats) -> float:
@@ -78,9 +86,9 @@ def _confidence(votes: Floats, chosen_hz: float, around: Floats) -> float:
 def _without_ectopic_beats(time_s: Floats, values: Floats) -> Floats:
     """Bridge beats that come far too early or late: their size tells of the heart's filling."""
     intervals_s = np.diff(time_s)
-    usual_s = np.median(intervals_s)
+    usual_s = float(median(intervals_s))
     departures_s = np.abs(intervals_s - usual_s)
-    limit_s = max(ECTOPIC_SHARE * usual_s, 4 * SD_PER_MAD * np.median(departures_s))
+    limit_s = max(ECTOPIC_SHARE * usual_s, 4 * SD_PER_MAD * float(median(departures_s)))
     regular = np.append(True, departures_s <= limit_s)
     if regular.all() or regular.mean() < 2 / 3:
         return values
@@ -88,8 +96,7 @@ def _without_ectopic_beats(time_s: Floats, values: Floats) -> Floats:
 
 
 def _without_outliers(values: Floats) -> Floats:
-    values = detrended(values)
-    values = values - np.median(values, axis=1, keepdims=True)
-    limits = OUTLIER_SD * SD_PER_MAD * np.median(np.abs(values), axis=1, keepdims=True)
+    values = values - median(values)[:, None]
+    limits = OUTLIER_SD * SD_PER_MAD * median(np.abs(values))[:, None]
     limits[limits == 0] = np.inf
     return np.clip(values, -limits, limits)

@@ -53,6 +53,12 @@ def find_damage(signal: Signal, role: str) -> list[Damage]:
     return found
 
 
+def median(values: Floats) -> Floats:
+    """Along the last axis. On a window's few beats, `np.median` spends ten times as long on its checks."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+
+
 def damage_in(damage: list[Damage], span_s: Span) -> str | None:
     return next(filter(None, (stretch.reason_in(span_s) for stretch in damage)), None)
 
@@ -64,7 +70,7 @@ def beat_fault(time_s: Floats, span_s: Span, role: str) -> str | None:
     edges_s = np.concatenate([[span_s[0]], time_s, [span_s[1]]])
     pauses_s = np.diff(edges_s)
     longest = int(pauses_s.argmax())
-    if pauses_s[longest] > max(LONGEST_PAUSE_S, 2.5 * np.median(pauses_s)):
+    if pauses_s[longest] > max(LONGEST_PAUSE_S, 2.5 * float(median(pauses_s))):
         start_s, end_s = edges_s[longest : longest + 2]
         return f"the {role} channel shows no beats from {start_s:.1f} to {end_s:.1f} s"
     return None

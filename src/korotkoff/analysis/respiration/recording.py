@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from korotkoff.analysis.respiration.faults import Span
 from korotkoff.analysis.respiration.settings import DI_MARCO_2012, SHORTEST_S, ZHENG_2014, RespirationSettings
-from korotkoff.analysis.respiration.tracks import find_tracks
+from korotkoff.analysis.respiration.tracks import HELD_WITHIN_MMHG, find_tracks
 from korotkoff.analysis.respiration.window import RespirationWindow, analyse_window, prepare_reference
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import ROLES, Recording
 from korotkoff.signals.cuff import CuffPulses, find_pulses
 
-LEAST_DEFLATION_MMHG = 30.0  # a held cuff may leak, but not this far
 SHORT_BY_S = 0.05  # a window may lack this much at the recording's end
 
 
@@ -35,6 +34,7 @@ class RespirationResult:
 
     preset: str
     windows: tuple[RespirationWindow, ...]
+    settings: RespirationSettings = field(repr=False)
     sbp_mmhg: float | None = None
     dbp_mmhg: float | None = None
     pulse_pressure_mmhg: float | None = None
@@ -61,7 +61,6 @@ def analyse_recording(
             "List the channels with `korotkoff inspect`, then choose them with --cuff, --pulse, --sound, "
             "--ecg and --resp",
         )
-    check_window(window_s, settings)
     deflating = _deflating(recording, required=settings is not None and settings.between_sbp_and_dbp)
     settings = settings or (DI_MARCO_2012 if deflating and window_s is None else ZHENG_2014)
     warnings, pressures = list(recording.notes), None
@@ -79,9 +78,11 @@ def analyse_recording(
     reference = None if recording.resp is None else prepare_reference(recording.resp)
     windows = tuple(analyse_window(span_s, beats.within(span_s), reference, settings) for span_s in spans_s)
     if pressures is None:
-        return RespirationResult(settings.name, windows, warnings=tuple(warnings))
+        return RespirationResult(settings.name, windows, settings, warnings=tuple(warnings))
     sbp, dbp = pressures.sbp_mmhg, pressures.dbp_mmhg
-    return RespirationResult(settings.name, windows, sbp, dbp, sbp - dbp, pressures.source, tuple(warnings))
+    return RespirationResult(
+        settings.name, windows, settings, sbp, dbp, sbp - dbp, pressures.source, tuple(warnings)
+    )
 
 
 def check_window(window_s: float | None, settings: RespirationSettings | None) -> None:
@@ -104,13 +105,13 @@ def _deflating(recording: Recording, required: bool) -> CuffPulses | None:
     if recording.cuff is None or recording.pulse is not None:
         return None
     finite = recording.cuff.samples[np.isfinite(recording.cuff.samples)]
-    if not len(finite) or np.ptp(finite) < LEAST_DEFLATION_MMHG:
+    if not len(finite) or np.ptp(finite) < HELD_WITHIN_MMHG:
         return None
     try:
         pulses = find_pulses(recording.cuff)
     except KorotkoffError:
         return None
-    return pulses if pulses.deflation.fall_mmhg >= LEAST_DEFLATION_MMHG else None
+    return pulses if pulses.deflation.fall_mmhg >= HELD_WITHIN_MMHG else None
 
 
 def _windows(duration_s: float, window_s: float | None) -> list[Span]:

@@ -9,6 +9,7 @@ from korotkoff.errors import KorotkoffError
 SERIES_RATE_HZ = 4.0
 PADDED_S = 64.0
 BIN_HZ = 1 / PADDED_S
+LEAST_VARIATION = 0.001  # beats that differ by a smaller share show rounding, not breathing
 SHORTEST_S = 10.0  # one cycle at the foot of the band
 
 
@@ -41,6 +42,8 @@ class RespirationSettings:
     concentration_hz: float = 0.05
 
     def __post_init__(self) -> None:
+        for name in ("band_hz", "sound_band_hz"):  # a list would make the settings unhashable
+            object.__setattr__(self, name, tuple(getattr(self, name)))
         low, high = self.band_hz
         if not (low > 0 and low + 2 * BIN_HZ <= high <= 1):
             raise KorotkoffError(

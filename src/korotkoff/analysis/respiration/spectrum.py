@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import rfft, rfftfreq
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, splev, splrep
 from scipy.signal import get_window, welch
 
 from korotkoff.analysis.respiration.settings import PADDED_S, SERIES_RATE_HZ
@@ -24,7 +24,9 @@ def evenly(time_s: Floats, values: Floats) -> tuple[Floats, Floats]:
     """
     ticks = np.arange(np.ceil(time_s[0] * SERIES_RATE_HZ), np.floor(time_s[-1] * SERIES_RATE_HZ) + 1)
     ticks_s = ticks / SERIES_RATE_HZ
-    return ticks_s, CubicSpline(time_s, values, axis=-1)(ticks_s)
+    # FITPACK gives CubicSpline's curve at a fifth of its cost.
+    rows = [splev(ticks_s, splrep(time_s, row, s=0)) for row in np.atleast_2d(values)]
+    return ticks_s, np.reshape(rows, (*values.shape[:-1], -1))
 
 
 @lru_cache(maxsize=128)
@@ -43,9 +45,9 @@ def detrended(samples: Floats, degree: int = 1) -> Floats:
     return samples - samples @ trends @ trends.T
 
 
-def varies(samples: Floats) -> NDArray[np.bool_]:
-    """Whether more than rounding error is left once the trend is gone, along the last axis."""
-    return detrended(samples).std(axis=-1) > 1e-6 * np.abs(samples).max(axis=-1)
+def varies(samples: Floats, least_share: float) -> bool:
+    """Whether the SD about the trend is more than this share of the largest sample."""
+    return bool(detrended(samples).std() > least_share * np.abs(samples).max())
 
 
 def power_spectrum(samples: Floats, degree: int = 1) -> Floats:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 from korotkoff.analysis.respiration.faults import Damage, Span, beat_fault, damage_in, find_damage
@@ -14,13 +15,13 @@ from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Floats, Recording, Signal
 from korotkoff.signals import sound_amplitude
 from korotkoff.signals.cuff import CuffPulses, find_wave_pulses
-from korotkoff.signals.ecg import find_r_peaks
+from korotkoff.signals.r_waves import find_r_waves
 from korotkoff.signals.resample import fill_missing
 
 PULSE_SMOOTHING_S = 0.012  # a Gaussian that passes 11 Hz and stops mains hum
 LONGEST_UPSTROKE_S = 0.4
-QRS_HALF_WIDTH_S = 0.06
 SOUND_LEAD_S = 0.1  # a beat's span opens this long before its foot, as the last sounds come at the foot
+HELD_WITHIN_MMHG = 30.0  # a held cuff may leak, but not this far
 LEAST_CONTRAST = 1.7  # noise alone gives 1.1 to 1.5
 
 
@@ -43,6 +44,7 @@ class Beats:
 
     tracks: dict[str, Track]
     reasons: dict[str, str]
+    waves: dict[str, Signal]
 
 
 @dataclass(eq=False)
@@ -54,11 +56,13 @@ class RecordingBeats:
             each kind of beat, `sound_by_ecg`, `sound_by_pulse` and `sound_by_sound`.
         damage: By `ecg`, `pulse` and `sound`, for the channels that are there.
         failures: By the same names, why a whole channel gave nothing.
+        waves: The pulse wave and the filtered sound.
     """
 
     tracks: dict[str, Track] = field(default_factory=dict)
     damage: dict[str, list[Damage]] = field(default_factory=dict)
     failures: dict[str, str] = field(default_factory=dict)
+    waves: dict[str, Signal] = field(default_factory=dict)
 
     def within(self, span_s: Span) -> Beats:
         """A channel that fails in this window takes no other with it."""
@@ -72,7 +76,7 @@ class RecordingBeats:
                     reasons[name] = "no other channel shows the beats at which to measure the sounds"
                     continue
                 track = self.tracks[key].within(span_s)
-                reason = _silence(track) or beat_fault(track.time_s, span_s, track.role)
+                reason = _silence(track) or beat_fault(track.time_s, span_s, track.role) or _moving(track)
             if reason:
                 reasons[name] = reason
             else:
@@ -81,13 +85,20 @@ class RecordingBeats:
             gated = self.tracks["pulse_by_ecg"].within(span_s)
             if not beat_fault(gated.time_s, span_s, gated.role):
                 tracks["pulse_by_ecg"] = gated
-        return Beats(tracks, reasons)
+        return Beats(tracks, reasons, self.waves)
 
 
 def _silence(track: Track) -> str | None:
     contrast = track.measures.get("contrast", ())
     if len(contrast) and np.percentile(contrast, 75) < LEAST_CONTRAST:
         return "no sounds stand out from the sound channel's noise"
+    return None
+
+
+def _moving(track: Track) -> str | None:
+    levels_mmhg = track.measures.get("baseline") if track.role == "cuff" else None
+    if levels_mmhg is not None and np.ptp(levels_mmhg) > HELD_WITHIN_MMHG:
+        return f"the cuff is not held still: it spans {levels_mmhg.min():.0f} to {levels_mmhg.max():.0f} mmHg"
     return None
 
 
@@ -104,6 +115,10 @@ def find_tracks(
         except KorotkoffError as error:
             beats.failures[name] = error.cause
 
+    def sound_tracks(sound: Signal) -> dict[str, Track]:
+        filtered = beats.waves["sound"] = sound_amplitude.band_pass(sound, settings.sound_band_hz)
+        return _sound_tracks(sound, filtered, beats.tracks, settings)
+
     if recording.ecg is not None:
         attempt("ecg", recording.ecg, "ecg", lambda ecg: {"ecg": _ecg_track(ecg)})
     ecg = beats.tracks.get("ecg")
@@ -118,8 +133,10 @@ def find_tracks(
             "cuff",
             lambda cuff: _wave_tracks(cuff, "cuff", ecg, settings.foot_within_s),
         )
+    if wave := recording.pulse or recording.cuff:
+        beats.waves["pulse"] = wave
     if recording.sound is not None:
-        attempt("sound", recording.sound, "sound", lambda sound: _sound_tracks(sound, beats.tracks, settings))
+        attempt("sound", recording.sound, "sound", sound_tracks)
     return beats
 
 
@@ -130,10 +147,9 @@ def _intervals_s(time_s: Floats) -> Floats:
     return np.append(intervals_s[0], intervals_s)
 
 
-def _indices(signal: Signal, time_s: Floats) -> Floats:
-    return np.clip(np.round((time_s - signal.start_s) * signal.rate_hz), 0, len(signal.samples) - 1).astype(
-        int
-    )
+def _indices(signal: Signal, time_s: Floats) -> NDArray[np.intp]:
+    nearest = np.round((time_s - signal.start_s) * signal.rate_hz).astype(np.intp)
+    return nearest.clip(0, len(signal.samples) - 1)
 
 
 def _stretches(signal: Signal, starts_s: Floats, length_s: float) -> Floats:
@@ -158,18 +174,15 @@ def _beat_means(signal: Signal, time_s: Floats) -> Floats:
 
 
 def _ecg_track(ecg: Signal) -> Track:
-    peak_s = find_r_peaks(ecg)
-    intervals_s = _intervals_s(peak_s)
-    ecg = _filled(ecg)
-    complexes = _stretches(ecg, peak_s - QRS_HALF_WIDTH_S, 2 * QRS_HALF_WIDTH_S)
+    waves = find_r_waves(ecg)
     measures = {
-        "interval": intervals_s,
+        "interval": _intervals_s(waves.time_s),
         # Unlike the peak's height, these hardly depend on where the samples happen to fall.
-        "amplitude": complexes.std(axis=1),
-        "slope": np.diff(complexes).std(axis=1),
-        "baseline": _beat_means(ecg, peak_s - 0.1),
+        "amplitude": waves.complexes.std(axis=1),
+        "slope": np.diff(waves.complexes).std(axis=1),
+        "baseline": _beat_means(waves.lead, waves.time_s - 0.1),
     }
-    return Track("ecg", peak_s, measures)
+    return Track("ecg", waves.time_s, measures)
 
 
 def _pulse_track(role: str, level: Signal, foot_s: Floats, peak_s: Floats, amplitudes: Floats) -> Track:
@@ -208,8 +221,9 @@ def _pulses_after_r_waves(cuff: Signal, r_wave_s: Floats, foot_within_s: float) 
     return Track("cuff", foot_s[rising], {"amplitude": amplitudes[rising]})
 
 
-def _sound_tracks(sound: Signal, others: dict[str, Track], settings: RespirationSettings) -> dict[str, Track]:
-    filtered = sound_amplitude.band_pass(sound, settings.sound_band_hz)
+def _sound_tracks(
+    sound: Signal, filtered: Signal, others: dict[str, Track], settings: RespirationSettings
+) -> dict[str, Track]:
     # Each beat: when its span opens, and the time at which its amplitude enters the series.
     cuts: dict[str, tuple[Floats, Floats]] = {}
     if "ecg" in others:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
 
@@ -11,10 +11,20 @@ import numpy as np
 from korotkoff.analysis.respiration import spectrum
 from korotkoff.analysis.respiration.combined import combine
 from korotkoff.analysis.respiration.faults import Damage, Span, alias_fault, damage_in, find_damage
-from korotkoff.analysis.respiration.settings import BIN_HZ, SERIES_RATE_HZ, RespirationSettings
+from korotkoff.analysis.respiration.settings import (
+    BIN_HZ,
+    LEAST_VARIATION,
+    SERIES_RATE_HZ,
+    RespirationSettings,
+)
 from korotkoff.analysis.respiration.tracks import Beats, Track
 from korotkoff.recording import Floats, Signal
 from korotkoff.signals.resample import resample
+
+DRAWN_S, OUTLINE_S = 30.0, 0.02
+ROUNDING = 1e-6
+LEAKAGE = 0.05  # an in-band peak this weak beside one outside is only its skirt
+LOW_CONFIDENCE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +47,7 @@ class RespirationWindow:
         band_hz: Where the paper's three rates were looked for.
         reasons: By the name of each rate that is None, why.
         series, spectra: The 4 Hz series and their power, by `reference`, `pulse` and `sound`.
+        waves: By the same names, a small outline of each channel's first 30 s, for drawing.
     """
 
     start_s: float
@@ -63,6 +74,7 @@ class RespirationWindow:
     warnings: tuple[str, ...] = ()
     series: dict[str, Signal] = field(default_factory=dict, repr=False)
     spectra: dict[str, Floats] = field(default_factory=dict, repr=False)
+    waves: dict[str, Signal] = field(default_factory=dict, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,10 +110,12 @@ def analyse_window(
     if "ecg" in beats.tracks:
         found["rr_s"] = float(np.diff(beats.tracks["ecg"].time_s).mean())
     band_hz = found["band_hz"] = _band_hz(rhythm, settings)
-    for name in ("reference", "pulse", "sound"):
+    for name in ("reference", "pulse", "sound", "combined"):
         try:
             if name == "reference":
-                _add_reference(found, span_s, reference, settings)
+                _add_reference(found, span_s, reference)
+            elif name == "combined":
+                _add_combined(found, beats, rhythm, settings)
             else:
                 _add_amplitudes(found, name, beats, settings)
         except _NoRateError as reason:
@@ -111,8 +125,20 @@ def analyse_window(
             found["spectra"]["reference"], band_hz, settings.concentration_hz
         )
     _add_phases(found)
-    _add_combined(found, beats, rhythm, settings)
+    waves = ({"reference": reference.even} if reference else {}) | beats.waves
+    drawn_s = span_s[0], min(span_s[1], span_s[0] + DRAWN_S)
+    found["waves"] = {name: _outline(waves[name].between(*drawn_s)) for name in found["series"]}
     return RespirationWindow(*span_s, **found)
+
+
+def _outline(wave: Signal) -> Signal:
+    """The least and greatest sample of each 20 ms in turn, so that a study need not keep its recordings."""
+    width = int(wave.rate_hz * OUTLINE_S)
+    if width <= 2:
+        return replace(wave, samples=wave.samples.copy())
+    firsts = np.arange(0, len(wave.samples), width)
+    extremes = [extreme.reduceat(wave.samples, firsts) for extreme in (np.minimum, np.maximum)]
+    return replace(wave, samples=np.ravel(extremes, order="F"), rate_hz=2 * wave.rate_hz / width)
 
 
 def _band_hz(rhythm: Track | None, settings: RespirationSettings) -> Span:
@@ -131,24 +157,24 @@ def _peak(found: dict[str, Any], name: str, series: Signal) -> float:
     return spectrum.peak_hz(power, band_hz)
 
 
-def _add_reference(
-    found: dict[str, Any], span_s: Span, reference: Reference | None, settings: RespirationSettings
-) -> None:
+def _add_reference(found: dict[str, Any], span_s: Span, reference: Reference | None) -> None:
     if reference is None:
         raise _NoRateError("there is no resp channel")
     if reason := damage_in(reference.damage, span_s):
         raise _NoRateError(reason)
     series = reference.even.between(*span_s)
-    if not spectrum.varies(series.samples):
+    if not spectrum.varies(series.samples, ROUNDING):
         raise _NoRateError("the resp channel does not rise and fall")
     found["respiratory_depth"] = float(np.ptp(series.samples))
-    rate_hz = found["reference_hz"] = _peak(found, "reference", series)
+    rate_hz = _peak(found, "reference", series)
     power = found["spectra"]["reference"]
     strongest_hz = spectrum.peak_hz(power, (BIN_HZ, 1.0))
     if not spectrum.is_summit(power, rate_hz) or strongest_hz > found["band_hz"][1]:
-        found["warnings"] += (
-            f"the resp channel is strongest at {strongest_hz:.2f} Hz, so breathing may lie outside the band",
-        )
+        fault = f"the resp channel is strongest at {strongest_hz:.2f} Hz, outside the band"
+        if power[round(rate_hz / BIN_HZ)] < LEAKAGE * power[round(strongest_hz / BIN_HZ)]:
+            raise _NoRateError(fault)
+        found["warnings"] += (fault,)
+    found["reference_hz"] = rate_hz
 
 
 def _add_amplitudes(found: dict[str, Any], name: str, beats: Beats, settings: RespirationSettings) -> None:
@@ -159,15 +185,24 @@ def _add_amplitudes(found: dict[str, Any], name: str, beats: Beats, settings: Re
     amplitudes = track.measures["amplitude"]
     if amplitudes.mean() > 0:
         found[f"{name}_depth"] = float(np.ptp(amplitudes) / amplitudes.mean())
-    if not spectrum.varies(amplitudes):
+    if not spectrum.varies(amplitudes, LEAST_VARIATION):
         raise _NoRateError(f"the {name} amplitude does not vary")
     ticks_s, samples = spectrum.evenly(track.time_s, amplitudes)
     rate_hz = _peak(found, name, Signal(samples, SERIES_RATE_HZ, start_s=ticks_s[0]))
-    if reason := alias_fault(rate_hz, track.time_s, settings.band_hz):
-        raise _NoRateError(reason)
+    _check_alias(found, rate_hz, track, settings)
     found[f"{name}_hz"] = rate_hz
     if "reference_hz" in found:
         found[f"{name}_modulated"] = agrees(rate_hz, found["reference_hz"], settings.agreement_hz)
+
+
+def _check_alias(found: dict[str, Any], rate_hz: float, beats: Track, settings: RespirationSettings) -> None:
+    if not (fault := alias_fault(rate_hz, beats.time_s, settings.band_hz)):
+        return
+    if not settings.cap_at_half_pulse_rate or rate_hz > found["band_hz"][1]:
+        raise _NoRateError(fault)
+    # Capping the band is the choice to take the slower twin.
+    if fault not in found["warnings"]:
+        found["warnings"] += (fault,)
 
 
 def _add_phases(found: dict[str, Any]) -> None:
@@ -183,15 +218,17 @@ def _add_phases(found: dict[str, Any]) -> None:
 def _add_combined(
     found: dict[str, Any], beats: Beats, rhythm: Track | None, settings: RespirationSettings
 ) -> None:
+    if rhythm is None:
+        raise _NoRateError(
+            "; ".join(beats.reasons.values()) or "there is no cuff, pulse, sound or ecg channel"
+        )
     tracks = [beats.tracks[name] for name in ("pulse", "sound", "ecg") if name in beats.tracks]
     combined = combine(tracks, settings.band_hz)
-    if rhythm is None:
-        reason = "; ".join(beats.reasons.values()) or "there is no cuff, pulse, sound or ecg channel"
-    elif combined is None:
-        reason = "the beats do not vary"
-    elif not (reason := alias_fault(combined.rate_hz, rhythm.time_s, settings.band_hz) or ""):
-        found.update(
-            combined_hz=combined.rate_hz, confidence=combined.confidence, combined_from=combined.sources
-        )
-        return
-    found["reasons"]["combined_hz"] = reason
+    if combined is None:
+        raise _NoRateError("the beats do not vary")
+    if combined.outside_hz:
+        raise _NoRateError(f"the beats vary most at {combined.outside_hz:.2f} Hz, above the band")
+    _check_alias(found, combined.rate_hz, rhythm, settings)
+    if combined.confidence < LOW_CONFIDENCE:
+        found["warnings"] += ("the beats show no one clear rhythm, so the combined rate is doubtful",)
+    found.update(combined_hz=combined.rate_hz, confidence=combined.confidence, combined_from=combined.sources)

@@ -1,0 +1,158 @@
+"""`korotkoff respiration`."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from korotkoff.cli.common import JsonFlag, for_each_input, print_table, with_read_options
+from korotkoff.errors import KorotkoffError, located
+from korotkoff.io.options import ReadOptions
+
+if TYPE_CHECKING:
+    from korotkoff.analysis.respiration.recording import RespirationResult
+    from korotkoff.analysis.respiration.study import Outcome, RespirationStudy
+
+STUDY_FOLDER = Path("results/respiration")
+RATES = {"Reference": "reference_hz", "Pulses": "pulse_hz", "Sounds": "sound_hz", "Combined": "combined_hz"}
+log = logging.getLogger(__name__)
+
+
+@with_read_options
+def command(
+    options: ReadOptions,
+    files: Annotated[list[Path] | None, typer.Argument(metavar="[FILE]...", help="Recordings.")] = None,
+    manifest: Annotated[
+        Path | None, typer.Option(help="A study's table of recordings, in place of files.")
+    ] = None,
+    window: Annotated[
+        float | None, typer.Option(metavar="S", help="Cut each recording into windows of this many seconds.")
+    ] = None,
+    preset: Annotated[
+        str | None,
+        typer.Option(help="zheng2014 (cuff held still) or dimarco2012 (deflating). Default: by the cuff."),
+    ] = None,
+    sbp: Annotated[float | None, typer.Option(help="A deflation's SBP in mmHg. Default: measure it.")] = None,
+    dbp: Annotated[float | None, typer.Option(help="A deflation's DBP in mmHg. Default: measure it.")] = None,
+    by: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="A condition to compare; repeat for more. Default: find them."),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help=f"Write tables, figures and a page. For a study: {STUDY_FOLDER}."),
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Find the breathing rate, and how breathing modulates cuff pulses and Korotkoff sounds."""
+    if bool(files) == bool(manifest):
+        raise KorotkoffError(
+            "recordings or a manifest are needed, but not both", "Give FILE... or --manifest F"
+        )
+    if manifest and (sbp is not None or dbp is not None):
+        raise KorotkoffError("--sbp and --dbp do not apply to a study", "Put them in its sbp and dbp columns")
+    if by and not manifest:
+        raise KorotkoffError("--by names a manifest's column", "Give --manifest F, or leave --by out")
+
+    import pandas as pd
+
+    from korotkoff import respiration
+    from korotkoff.progress import track
+
+    settings, paths = respiration.checked_settings(preset, window), files or []
+    if manifest:
+        rows, design = respiration.read_study(manifest, options, by)
+        paths, out = [row.file for row in rows], out or STUDY_FOLDER
+    else:
+        design = pd.DataFrame({"file": str(path), "subject": str(path), "repeat": "1"} for path in paths)
+    outcomes: list[Outcome] = []
+
+    def process(index: int) -> RespirationResult:
+        try:
+            if manifest:
+                result = respiration.estimate_row(rows[index], settings, window)
+            else:
+                result = respiration.estimate_respiration(
+                    paths[index],
+                    preset=settings,
+                    window_s=window,
+                    sbp_mmhg=sbp,
+                    dbp_mmhg=dbp,
+                    options=options,
+                )
+        except KorotkoffError as error:
+            outcomes.append(error)
+            raise
+        if out:
+            outcomes.append(result)
+        return result
+
+    def show(index: int, result: RespirationResult) -> None:
+        if not manifest:
+            _show_recording(paths[index], result)
+
+    def finish() -> None:
+        if not out or all(isinstance(outcome, KorotkoffError) for outcome in outcomes):
+            return
+        from korotkoff.analysis.respiration.study import summarise_study
+        from korotkoff.report.respiration import write_study
+
+        with located(manifest or ""):
+            study = summarise_study(design, outcomes, by)
+        page = write_study(study, out, manifest.name if manifest else "the list of files")
+        if manifest:
+            _tell_of_study(study, as_json)
+        log.info("Wrote %s, with the tables and figures beside it", page)
+
+    indices = track(range(len(paths)), "Analysing") if manifest else range(len(paths))
+    for_each_input(indices, process, show, as_json, name=paths.__getitem__, then=finish)
+
+
+def _rounded(value: float | None, decimals: int) -> str | None:
+    return None if value is None else f"{value:z.{decimals}f}"
+
+
+def _show_recording(path: Path, result: RespirationResult) -> None:
+    title = f"{path} ({result.preset}; breathing rates in Hz)"
+    if result.pressures_from:
+        title += (
+            f", from SBP {result.sbp_mmhg:.0f} to DBP {result.dbp_mmhg:.0f} mmHg ({result.pressures_from})"
+        )
+    rows = [
+        {
+            "Time (s)": f"{window.start_s:.0f}–{window.end_s:.0f}",
+            **{title: _rounded(getattr(window, key), 3) for title, key in RATES.items()},
+            "Confidence": _rounded(window.confidence, 2),
+            "Pulse depth": _rounded(window.pulse_depth, 2),
+            "Sound depth": _rounded(window.sound_depth, 2),
+        }
+        for window in result.windows
+    ]
+    print_table(title, rows)
+    remarks: dict[str, list[str]] = {}
+    for window in result.windows:
+        for remark in (*(f"no {key}: {why}" for key, why in window.reasons.items()), *window.warnings):
+            remarks.setdefault(remark, []).append(f"{window.start_s:.0f}")
+    for remark, starts in remarks.items():
+        print(remark if len(starts) == len(result.windows) else f"from {', '.join(starts)} s, {remark}")
+    for warning in result.warnings:
+        log.warning("%s: %s", path, warning)
+
+
+def _tell_of_study(study: RespirationStudy, as_json: bool) -> None:
+    from korotkoff.report.respiration_tables import headline_rows, measure_rows, study_line
+
+    if not as_json:
+        print(study_line(study), end="\n\n")
+        if rows := headline_rows(study):
+            print_table(f"Rates within {1000 * study.settings.agreement_hz:.0f} mHz of the reference", rows)
+        print_table("Mean ± SD over subjects", measure_rows(study, list(study.means["measure"].unique())))
+    for note in study.notes:
+        log.warning("%s", note)
+    if len(study.left_out):
+        log.warning(
+            "left_out.csv and the page name what was left out, and why (%d rows)", len(study.left_out)
+        )
