@@ -28,6 +28,10 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object a line, one per input.")]
+CheckpointOption = Annotated[
+    str | None,
+    typer.Option(help="A trained model, or a bundled detector: sequence (default), pan2017, energy."),
+]
 Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Recordings.", show_default=False)]
 
 

@@ -87,7 +87,9 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def load_examples(sources: list[Source], framing: Framing, folder: Path, workers: int | None) -> list[Example]:
+def load_examples(
+    sources: list[Source], framing: Framing, folder: Path, workers: int | None
+) -> list[Example]:
     """An example for each source, from the cache where it holds a whole one."""
     paths = [_entry(folder, source, framing) for source in sources]
     examples = [_load(path, source) for path, source in zip(paths, sources, strict=True)]

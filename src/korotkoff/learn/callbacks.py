@@ -67,7 +67,9 @@ class KeepBest(Callback):
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
             history = {**self.best["scores"], "epochs": trainer.current_epoch}
-            save_checkpoint(replace(self.description, history=history, state_dict=self.best["weights"]), self.path)
+            save_checkpoint(
+                replace(self.description, history=history, state_dict=self.best["weights"]), self.path
+            )
             resume_path(self.path).unlink(missing_ok=True)
 
 
@@ -99,7 +101,9 @@ class Report(Callback):
 
         module, step = cast(BeatModule, pl_module), trainer.global_step
         scores = {name: module.scores[name] for name in ("loss", "accuracy", "auroc")}
-        log.info("%s: validation loss %.3f, accuracy %.3f, AUROC %.3f", self._place(trainer), *scores.values())
+        log.info(
+            "%s: validation loss %.3f, accuracy %.3f, AUROC %.3f", self._place(trainer), *scores.values()
+        )
         self.logged_s = time.monotonic()
         board = cast(TensorBoardLogger, trainer.logger).experiment
         for name, value in scores.items():

@@ -58,7 +58,12 @@ def compose(overrides: Sequence[str] = (), config_name: str = "train") -> Settin
 def _quoted(argument: str, is_sweep: bool) -> str:
     """Paths and names stay text: Hydra's grammar refuses spaces and accents, and reads 007 as 7."""
     key, _, value = argument.partition("=")
-    if not TEXT_KEYS.fullmatch(key) or value in ("", "null") or value[0] in "'\"" or (is_sweep and "," in value):
+    if (
+        not TEXT_KEYS.fullmatch(key)
+        or value in ("", "null")
+        or value[0] in "'\""
+        or (is_sweep and "," in value)
+    ):
         return argument
     escaped = re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + (found[2] and "\\'"), value)
     return f"{key}='{os.path.expanduser(escaped)}'"  # noqa: PTH111 - Path would rewrite the rest
@@ -79,7 +84,8 @@ def _named_for_sweep(settings: Settings) -> Settings:
     parts = [
         re.sub(r"[^\w.+-]+", "-", f"{key.rpartition('.')[2]}-{value}")
         for key, value in _given().items()
-        if key not in ("fold", "name", "root") and any(item.lstrip("+~").startswith(f"{key}=") for item in swept)
+        if key not in ("fold", "name", "root")
+        and any(item.lstrip("+~").startswith(f"{key}=") for item in swept)
     ]
     is_named_by_sweep = any(item.startswith("name=") for item in swept)
     return settings if is_named_by_sweep else replace(settings, name="_".join([settings.name, *parts]))
@@ -97,7 +103,9 @@ def _train(config: DictConfig) -> None:
         model = OmegaConf.load(shipped_folder("conf") / "model" / f"{name}.yaml")
         changes = [item.lstrip("+") for item in HydraConfig.get().overrides.task if "model." in item[:8]]
         config.model = model
-        settings = replace(to_settings(OmegaConf.merge(config, OmegaConf.from_dotlist(changes))), name=settings.name)
+        settings = replace(
+            to_settings(OmegaConf.merge(config, OmegaConf.from_dotlist(changes))), name=settings.name
+        )
     for path in train(settings):
         print(f"Trained: {path}")
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,7 +81,9 @@ class Example:
     def from_arrays(cls, source: Source, arrays: Arrays) -> Example:
         sounds = BeatSounds(arrays["samples"], arrays["centres"], arrays["floor"])
         sbp_mmhg, dbp_mmhg = arrays["reading"].tolist()
-        return cls(source, sbp_mmhg, dbp_mmhg, arrays["time_s"], arrays["cuff_mmhg"], arrays["labels"], sounds)
+        return cls(
+            source, sbp_mmhg, dbp_mmhg, arrays["time_s"], arrays["cuff_mmhg"], arrays["labels"], sounds
+        )
 
 
 def _file_digest(row: ManifestRow) -> str:
@@ -95,25 +99,36 @@ def _file_digest(row: ManifestRow) -> str:
     return digest_of(*digests)
 
 
+def manifest_sources(rows: Sequence[ManifestRow]) -> list[Source]:
+    """A file that several rows share, by block or channel, gets a name for each."""
+    uses = Counter(row.name for row in rows)
+    sources = [Source(row.name, row.subject, row.repeat, _file_digest(row), row) for row in rows]
+    sources.sort(key=lambda source: (source.subject, source.repeat, source.digest))
+    return [
+        replace(source, name=f"{source.name} #{number}") if uses[source.name] > 1 else source
+        for number, source in enumerate(sources, 1)
+    ]
+
+
 def list_sources(data: DataSettings) -> list[Source]:
     """Every recording, in an order that does not depend on the manifest's."""
     if data.manifest is not None:
-        rows = read_manifest(data.manifest, data.read, required=("subject", "sbp", "dbp"))
-        sources = [Source(row.name, row.subject, row.repeat, _file_digest(row), row) for row in rows]
-        return sorted(sources, key=lambda source: (source.subject, source.repeat, source.digest))
+        return manifest_sources(read_manifest(data.manifest, data.read, required=("subject", "sbp", "dbp")))
     cohort, sources = data.simulated, []
     find_condition(cohort.condition)
     for number in range(1, cohort.subjects + 1):
         subject = subject_name(number, cohort.seed)
         for repeat in range(1, cohort.repeats + 1):
             content = digest_of(subject, repeat, cohort.condition, cohort.labels)
-            sources.append(Source(f"{subject}_{repeat}", subject, str(repeat), content, None, (cohort, number)))
+            sources.append(
+                Source(f"{subject}_{repeat}", subject, str(repeat), content, None, (cohort, number))
+            )
     return sources
 
 
-def describe_data(sources: list[Source]) -> str:
-    """`simulated`, or what the manifest's `data` column says; `real` when it has none."""
-    kinds = {(s.row.extra.get("data") or "real").lower() if s.row else "simulated" for s in sources}
+def describe_data(rows: Sequence[ManifestRow | None]) -> str:
+    """`simulated`, or what the manifest's `data` column says. We cannot know that other files are real."""
+    kinds = {(row.extra.get("data") or "user-supplied").lower() if row else "simulated" for row in rows}
     return " and ".join(sorted(kinds))
 
 

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.signals.beat_sounds import Framing
+from korotkoff.signals.beat_sounds import DB_PER_UNIT, Framing
 
-DB_PER_UNIT = 20.0
 QUIETEST = 0.1  # as a share of the floor: how deep a dip in the noise goes tells nothing
 
 

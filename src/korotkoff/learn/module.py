@@ -113,7 +113,9 @@ class BeatModule(LightningModule):
             self.tally[1, batch.positions] += 1
 
     def on_validation_epoch_end(self) -> None:
-        self.logits, times_scored = torch.as_tensor(self.trainer.strategy.reduce(self.tally, None, "sum")).cpu()
+        self.logits, times_scored = torch.as_tensor(
+            self.trainer.strategy.reduce(self.tally, None, "sum")
+        ).cpu()
         if not (times_scored == 1).all():
             raise RuntimeError("the processes did not score every validation beat exactly once")
         both_classes = 0 < self.labels.sum() < len(self.labels)

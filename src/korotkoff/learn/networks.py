@@ -28,7 +28,12 @@ class Pan2017(Network):
     """
 
     def __init__(
-        self, image_shape: tuple[int, int], kernels: Sequence[int], kernel_size: int, dense: int, dropout: float
+        self,
+        image_shape: tuple[int, int],
+        kernels: Sequence[int],
+        kernel_size: int,
+        dense: int,
+        dropout: float,
     ) -> None:
         super().__init__()
         steps, frequencies = image_shape

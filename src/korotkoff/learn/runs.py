@@ -35,7 +35,9 @@ def data_digest(sources: list[Source]) -> str:
 def _flatten(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
     flat = {}
     for name, value in values.items():
-        flat |= _flatten(f"{prefix}.{name}", value) if isinstance(value, Mapping) else {f"{prefix}.{name}": value}
+        flat |= (
+            _flatten(f"{prefix}.{name}", value) if isinstance(value, Mapping) else {f"{prefix}.{name}": value}
+        )
     return flat
 
 
@@ -68,7 +70,10 @@ def load_folds(folder: Path) -> dict[int, Checkpoint]:
     for path in sorted(folder.glob("fold*.ckpt")):
         if not (numbered := re.fullmatch(r"fold(\d+)", path.stem)):
             continue
-        checkpoint, remedy = load_checkpoint(path), "Move it out of this run's folder, and train that fold again"
+        checkpoint, remedy = (
+            load_checkpoint(path),
+            "Move it out of this run's folder, and train that fold again",
+        )
         if checkpoint.fold != int(numbered[1]):
             raise KorotkoffError(f"holds fold {checkpoint.fold}, which its name does not say", remedy, path)
         first = next(iter(folds.values()), checkpoint)
@@ -103,7 +108,9 @@ def claim_fold(path: Path) -> Iterator[None]:
     try:
         lock.acquire()
     except filelock.Timeout:
-        raise KorotkoffError("another job is training this fold", "Wait for it, or choose another", path) from None
+        raise KorotkoffError(
+            "another job is training this fold", "Wait for it, or choose another", path
+        ) from None
     except NotImplementedError:  # some network file systems have no locks
         pass
     except OSError as error:

@@ -55,7 +55,9 @@ class Schedule:
     patience: int
 
     def __post_init__(self) -> None:
-        _at_least(self, "model.schedule.", batch_size=1, learning_rate=0, weight_decay=0, epochs=1, patience=1)
+        _at_least(
+            self, "model.schedule.", batch_size=1, learning_rate=0, weight_decay=0, epochs=1, patience=1
+        )
 
 
 @dataclass(frozen=True)

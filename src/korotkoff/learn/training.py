@@ -64,7 +64,7 @@ def _describe(
         folds=data.folds,
         subjects={**asdict(split), "earlier": sorted(start.seen_subjects) if start else []},
         recordings=sorted(seen.union(start.recordings if start else ())),
-        data=", then ".join(dict.fromkeys([*kinds, describe_data(sources)])),
+        data=", then ".join(dict.fromkeys([*kinds, describe_data([source.row for source in sources])])),
         run=identify_run(settings, sources, start),
         data_settings=asdict(replace(data, manifest=manifest, cache=None, workers=None)),
         state_dict=start.state_dict if start else {},
@@ -160,10 +160,13 @@ def _check_launch(settings: Settings) -> None:
     processes, launched = settings.trainer.devices * settings.trainer.num_nodes, _launched_rank() is not None
     if launched and processes == 1:
         raise KorotkoffError(
-            "several processes were started for one device", "Set trainer.devices and trainer.num_nodes to match"
+            "several processes were started for one device",
+            "Set trainer.devices and trainer.num_nodes to match",
         )
     if not launched and settings.trainer.num_nodes > 1:
-        raise KorotkoffError("several nodes need a launcher", "Start one process a device with srun or torchrun")
+        raise KorotkoffError(
+            "several nodes need a launcher", "Start one process a device with srun or torchrun"
+        )
 
 
 def train(settings: Settings) -> list[Path]:

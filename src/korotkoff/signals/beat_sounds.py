@@ -15,6 +15,8 @@ from korotkoff.signals.resample import resample
 
 DRIFT_HZ = 10.0  # slower swings are not sound, and would leak into every STFT bin
 SPARE_S = 0.2  # kept on each side of a frame, so that augmentation can shift it
+GATE_NOISE = 1e-3  # of the peak
+DB_PER_UNIT = 20.0  # of a noise-floor image
 SCALINGS = ("noise-floor", "min-max")
 
 
@@ -68,15 +70,26 @@ class BeatSounds:
         return sliding_window_view(self.samples, length)[self.centres[beats] - length // 2]
 
 
+def _is_gated(samples: Floats, rate_hz: float) -> bool:
+    """Whether the sound falls to nothing again and again, as behind a phone's noise gate."""
+    block = round(0.05 * rate_hz)
+    silent = np.ptp(samples[: len(samples) // block * block].reshape(-1, block), axis=1) < 1e-6
+    return bool(silent.mean() > 0.25 and np.count_nonzero(silent[1:] & ~silent[:-1]) >= 5)
+
+
 def prepare_sound(sound: Signal, rate_hz: float = Framing.rate_hz) -> Signal:
-    """`sound` at `rate_hz`, without offset or drift."""
+    """`sound` at `rate_hz`, without offset or drift, and with some noise to measure against."""
     if sound.duration_s < 1:
         raise KorotkoffError(
             f"the sound lasts only {sound.duration_s:.2g} s", "Give the whole recording, and check its rate"
         )
     sound = resample(sound, rate_hz)
+    samples = sound.samples.astype(np.float64) - np.median(sound.samples)
+    samples /= np.abs(samples).max() or 1
+    if _is_gated(samples, rate_hz):
+        samples += GATE_NOISE * np.random.default_rng(0).standard_normal(len(samples))
     high_pass = signal.butter(2, DRIFT_HZ, "highpass", fs=rate_hz, output="sos")
-    return replace(sound, samples=signal.sosfiltfilt(high_pass, sound.samples - np.median(sound.samples)))
+    return replace(sound, samples=signal.sosfiltfilt(high_pass, samples))
 
 
 def power_spectra(samples: Floats, fft_samples: int, hop_samples: int) -> Floats:
@@ -89,7 +102,7 @@ def power_spectra(samples: Floats, fft_samples: int, hop_samples: int) -> Floats
 def noise_floor(power: Floats) -> Floats:
     """The median of each bin. Dropouts are left out, and a bin that a codec emptied is not taken as zero."""
     total = power.sum(axis=1)
-    live = total > 1e-8 * total.mean()
+    live = total > 1e-9 * total.mean()
     if not live.any():
         return np.ones(power.shape[1], power.dtype)
     floor = np.median(power[live], axis=0)

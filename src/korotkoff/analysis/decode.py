@@ -1,0 +1,66 @@
+"""From per-beat probabilities to the one run of Korotkoff beats."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logit, softmax
+
+from korotkoff.recording import Floats
+
+SUREST = 4.0  # log-odds; no single beat, however sure, outweighs a few others
+GAP_COST = 9.0  # the evidence that the far side of an auscultatory gap must bring: three sure beats
+GAP_BEAT_COST = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The first and last Korotkoff beats, with the chance of each other beat being that end instead."""
+
+    first: int
+    last: int
+    evidence: float
+    first_chances: Floats = field(repr=False)
+    last_chances: Floats = field(repr=False)
+
+    @property
+    def beats(self) -> slice:
+        return slice(self.first, self.last + 1)
+
+    def __len__(self) -> int:
+        return self.last - self.first + 1
+
+
+def _best_ending_at(log_odds: Floats, gap_cost: float) -> list[tuple[float, int]]:
+    """For each beat, the score and first beat of the best run that ends there. At most one gap."""
+    unbroken = in_gap = after_gap = (-np.inf, 0)
+    best = []
+    for beat, evidence in enumerate(log_odds.tolist()):
+        resumed = max(after_gap, in_gap)
+        waiting = max(in_gap, (unbroken[0] - gap_cost, unbroken[1]))
+        continued = max(unbroken, (0.0, beat))
+        after_gap = resumed[0] + evidence, resumed[1]
+        in_gap = waiting[0] - GAP_BEAT_COST, waiting[1]
+        unbroken = continued[0] + evidence, continued[1]
+        best.append(max(unbroken, after_gap))
+    return best
+
+
+def best_run(probabilities: Floats, gap_cost: float = GAP_COST) -> Run | None:
+    """The run with the most evidence, which may skip one silent stretch. None if no beat is likely."""
+    log_odds = np.clip(logit(probabilities), -SUREST, SUREST)
+    if not (log_odds > 0).any():
+        return None
+    endings = _best_ending_at(log_odds, gap_cost)
+    end_scores = np.array([score for score, _ in endings])
+    start_scores = np.array([score for score, _ in _best_ending_at(log_odds[::-1], gap_cost)])[::-1]
+    last = int(end_scores.argmax())
+    return Run(endings[last][1], last, float(end_scores[last]), softmax(start_scores), softmax(end_scores))
+
+
+def first_and_last_pair(decisions: NDArray[np.bool_]) -> tuple[int, int] | None:
+    """The listener's rule: from the first two sounds in a row to the last two."""
+    pairs = np.flatnonzero(decisions[:-1] & decisions[1:])
+    return (int(pairs[0]), int(pairs[-1]) + 1) if len(pairs) else None

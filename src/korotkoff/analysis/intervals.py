@@ -1,0 +1,61 @@
+"""90 % intervals by split conformal prediction.
+
+A reading's error is divided by a scale that grows with its own doubts. The 5th and 95th percentiles of
+that ratio, on subjects left out of training, turn any later reading's scale into its interval.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from korotkoff.recording import Floats
+
+COVERAGE = 0.9
+FEWEST_READINGS = 19  # with fewer, no order statistic bounds a 5 % tail
+RESTING_SD_MMHG = 1.5  # pressure moves this much between beats, with breathing alone
+Bounds = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A pressure, and the scale of its likely error."""
+
+    mmhg: float
+    scale_mmhg: float
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Bounds on (reference - reading) / scale, under keys such as `auscultatory_sbp`."""
+
+    detector: str
+    data: str
+    subjects: int
+    bounds: dict[str, Bounds]
+
+    def interval(self, key: str, estimate: Estimate) -> Bounds:
+        low, high = (estimate.mmhg + bound * estimate.scale_mmhg for bound in self.bounds[key])
+        return math.floor(10 * low) / 10, math.ceil(10 * high) / 10
+
+
+def estimate_at(cuff_mmhg: Floats, beat: int, chances: Floats, swing_mmhg: float) -> Estimate:
+    """The cuff at one end of the run. Doubt comes from rival beats, the fall between beats, and the rhythm."""
+    step_mmhg = float(np.abs(np.gradient(cuff_mmhg))[beat])
+    rivals_mmhg = math.sqrt(float(chances @ (cuff_mmhg - cuff_mmhg[beat]) ** 2))
+    return Estimate(
+        float(cuff_mmhg[beat]), math.hypot(RESTING_SD_MMHG, 0.4 * step_mmhg, rivals_mmhg, swing_mmhg)
+    )
+
+
+def conformal_bounds(estimates: Sequence[Estimate], references_mmhg: Sequence[float]) -> Bounds | None:
+    """None with too few readings. The bounds always hold the reading itself."""
+    if len(estimates) < FEWEST_READINGS:
+        return None
+    pairs = zip(estimates, references_mmhg, strict=True)
+    ratios = sorted((reference - estimate.mmhg) / estimate.scale_mmhg for estimate, reference in pairs)
+    rank = math.floor((len(ratios) + 1) * (1 - COVERAGE) / 2 + 1e-9)
+    return min(ratios[rank - 1], 0.0), max(ratios[-rank], 0.0)

@@ -1,0 +1,51 @@
+"""`korotkoff calibrate`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from korotkoff.cli.common import CheckpointOption, JsonFlag, print_json, with_read_options
+from korotkoff.errors import located
+from korotkoff.io.options import ReadOptions
+
+
+@with_read_options
+def command(
+    manifest: Annotated[Path, typer.Option(help="Recordings with their reference sbp and dbp.")],
+    out: Annotated[Path, typer.Option(help="The file to write, for `measure --calibration`.")],
+    options: ReadOptions,
+    checkpoint: CheckpointOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Calibrate the 90 % intervals on your own cohort. Use subjects that the model was not trained on."""
+    from korotkoff.calibration import write_calibration
+    from korotkoff.detectors import load_detector
+    from korotkoff.io.atomic import check_writable
+    from korotkoff.io.manifest import read_manifest
+    from korotkoff.learn.checkpoint import load_checkpoint
+    from korotkoff.learn.examples import describe_data, manifest_sources
+    from korotkoff.learn.leaks import warn_of_seen
+    from korotkoff.progress import track
+    from korotkoff.recalibration import calibrate
+    from korotkoff.weights import find_weights
+
+    detector = load_detector(checkpoint)
+    rows = read_manifest(manifest, options, required=("subject", "sbp", "dbp"))
+    sources = manifest_sources(rows)
+    check_writable(out.parent)
+    if checkpoint and detector.name != "energy":
+        warn_of_seen(load_checkpoint(find_weights(checkpoint)), sources, "the model")
+    references = ((row.read(), row.subject, row.sbp or 0, row.dbp or 0) for row in track(rows, "Measuring"))
+    with located(manifest):
+        calibration = calibrate(references, detector, describe_data(rows))
+    write_calibration(calibration, out)
+    if as_json:
+        print_json(out, calibration)
+    else:
+        methods = " and ".join(sorted({key.partition("_")[0] for key in calibration.bounds}))
+        print(
+            f"Calibrated {methods} intervals on {calibration.subjects} subjects ({calibration.data}): {out}"
+        )
