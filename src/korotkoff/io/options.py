@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
+
+from korotkoff.errors import KorotkoffError
+from korotkoff.io.names import seconds_in
 
 
 def _option(description: str) -> Any:
@@ -20,7 +24,27 @@ class ReadOptions:
     resp: str | None = _option("The respiration channel.")
     pulse: str | None = _option("An arterial or PPG wave, in place of the cuff's pulses.")
     time: str | None = _option("The time column.")
-    time_unit: str | None = _option("Unit of the time column: s, ms, us or min.")
+    time_unit: str | None = _option("Unit of the time column: s, ms, us, ns or min.")
     rate: float | None = _option("Sampling rate in Hz, where the file does not give one.")
     cuff_scale: float | None = _option("mmHg = value × scale + offset.")
     cuff_offset: float | None = _option("See --cuff-scale.")
+    block: int | None = _option("Which of a file's separately recorded blocks to read, from 1.")
+
+    def __post_init__(self) -> None:
+        for name in ("cuff", "sound", "ecg", "resp", "pulse", "time", "time_unit"):
+            if (value := getattr(self, name)) is not None:  # YAML gives a column as an integer
+                object.__setattr__(self, name, str(value).strip() or None)
+        if self.time_unit and seconds_in(self.time_unit) is None:
+            raise KorotkoffError(f"--time-unit is {self.time_unit!r}", "Give s, ms, us, ns or min")
+        for name, allowed, is_allowed in (
+            ("rate", "a rate in Hz above zero", lambda number: number > 0),
+            ("cuff_scale", "a number other than zero", lambda number: number != 0),
+            ("cuff_offset", "a number", lambda number: True),
+            ("block", "a whole number from 1", lambda number: number >= 1 and number % 1 == 0),
+        ):
+            value = getattr(self, name)
+            if value is None:
+                continue
+            if not (hasattr(value, "__float__") and math.isfinite(value) and is_allowed(value)):
+                raise KorotkoffError(f"--{name.replace('_', '-')} is {value!r}", f"Give {allowed}")
+            object.__setattr__(self, name, int(value) if name == "block" else float(value))

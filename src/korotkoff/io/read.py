@@ -2,28 +2,160 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from korotkoff.errors import KorotkoffError, located
+from korotkoff.io.channels import Channel, Contents, listed
+from korotkoff.io.formats import read_contents
+from korotkoff.io.limits import check_extent
 from korotkoff.io.options import ReadOptions
-from korotkoff.recording import ROLES, Recording, Signal
+from korotkoff.io.roles import assign_roles, cuff_mmhg
+from korotkoff.io.timing import missing_rate, timed_blocks
+from korotkoff.recording import Recording, Signal
+
+
+@dataclass(frozen=True, eq=False)
+class Inspection:
+    """Every channel of one block of a file, and the role that each would take.
+
+    Attributes:
+        blocks: How many separately recorded blocks the file holds.
+        block: The one described, from 1; None when they are read end to end.
+        notes: What was repaired, left out or found ambiguous.
+    """
+
+    source: str
+    options: ReadOptions
+    format: str
+    channels: tuple[Channel, ...]
+    roles: dict[str, Channel]
+    blocks: int
+    block: int | None
+    notes: tuple[str, ...]
+
+    def role_of(self, channel: Channel) -> str | None:
+        return next((role for role, taken in self.roles.items() if taken is channel), None)
+
+    def recording(self) -> Recording:
+        """The channels that have a role, with the cuff in mmHg."""
+        with located(self.source):
+            if self.blocks > 1 and self.block and not self.options.block:
+                raise KorotkoffError(
+                    f"holds {self.blocks} separately recorded blocks",
+                    f"Choose one with --block, from 1 to {self.blocks}",
+                )
+            signals = {role: self._signal(role, channel) for role, channel in self.roles.items()}
+            if not signals:
+                raise self._nothing_usable()
+        return Recording(**signals, source=self.source, notes=self.notes)
+
+    @property
+    def obstacles(self) -> list[str]:
+        """What an option must settle before the channels can be used."""
+        found = []
+        if self.blocks > 1 and self.block and not self.options.block:
+            found.append(f"It holds {self.blocks} separately recorded blocks; choose one with --block.")
+        if untimed := [channel for channel in self.channels if channel.rate_hz is None]:
+            found.append(str(missing_rate(untimed[0], self.channels)))
+        if cuff := self.roles.get("cuff"):
+            try:
+                cuff_mmhg(cuff, self.options)
+            except KorotkoffError as error:
+                found.append(str(error))
+        return [text[0].upper() + text[1:] for text in found]
+
+    def _signal(self, role: str, channel: Channel) -> Signal:
+        if channel.rate_hz is None:
+            raise missing_rate(channel, self.channels)
+        if role == "cuff":
+            channel = replace(channel, samples=cuff_mmhg(channel, self.options), unit="mmHg")
+        elif channel.is_flat:
+            raise KorotkoffError(
+                f"the {role} channel {channel} is flat", f"Check the sensor, or choose another with --{role}"
+            )
+        assert channel.rate_hz is not None
+        return Signal(channel.samples, channel.rate_hz, channel.unit, channel.name, channel.start_s)
+
+    def _nothing_usable(self) -> KorotkoffError:
+        if all(channel.is_flat for channel in self.channels):
+            return KorotkoffError("is flat: no channel ever changes", "Check the sensors and record again")
+        cause = (
+            f"none of its channels, {listed(self.channels)}, can be taken as cuff, sound, ECG or respiration."
+        )
+        remedy = "Choose channels with --cuff, --sound, --ecg, --resp or --pulse"
+        if not any(channel.rate_hz for channel in self.channels):
+            remedy += f". Also, {missing_rate(self.channels[0], self.channels)}"
+        return KorotkoffError(" ".join([cause, *self.notes]), remedy)
 
 
 def read_recording(path: str | Path, options: ReadOptions | None = None) -> Recording:
-    path = Path(path)
-    if path.suffix.lower() == ".wav":
-        import soundfile
+    """Read any supported file. Clear names and units need no options.
 
-        samples, rate_hz = soundfile.read(path)
-        return Recording(sound=Signal(samples, rate_hz, name="1"), source=str(path))
-    import pandas as pd
+    What was repaired or left out is in the result's `notes`.
 
-    frame = pd.read_csv(path)
-    time_s = frame.pop("time_s").to_numpy()
-    rate_hz = float(np.round((len(time_s) - 1) / (time_s[-1] - time_s[0]), 4))
-    signals = {
-        name.split("_")[0]: Signal(frame[name].to_numpy(), rate_hz, "mmHg" if "mmhg" in name else "", name)
-        for name in frame
-    }
-    return Recording(**{role: signals.get(role) for role in ROLES}, source=str(path))
+    Raises:
+        KorotkoffError: The file is damaged, or ambiguous in a way that an option must settle.
+    """
+    return inspect_file(path, options).recording()
+
+
+def inspect_file(path: str | Path, options: ReadOptions | None = None) -> Inspection:
+    """List a file's channels, even where a rate, a calibration or the choice of block is still missing."""
+    options = options or ReadOptions()
+    with located(path), np.errstate(all="ignore"):
+        contents = read_contents(Path(path))
+        notes = list(contents.notes)
+        channels, blocks, block = _one_block(contents, options, notes)
+        check_extent(
+            len(channels),
+            sum(len(channel.samples) for channel in channels),
+            max(len(channel.samples) / (channel.rate_hz or np.inf) for channel in channels),
+        )
+        roles = assign_roles(channels, options, contents.is_audio, notes)
+    for channel in roles.values():
+        if missing := np.count_nonzero(np.isnan(channel.samples)):
+            notes.append(f"{channel} lacks {missing:,} of its {len(channel.samples):,} samples.")
+    unique_notes = tuple(dict.fromkeys(notes))
+    return Inspection(
+        str(path), options, contents.format, tuple(channels), roles, blocks, block, unique_notes
+    )
+
+
+def _one_block(
+    contents: Contents, options: ReadOptions, notes: list[str]
+) -> tuple[list[Channel], int, int | None]:
+    def timed(channels: list[Channel], notes: list[str]) -> list[list[Channel]]:
+        kept = [_checked(channel) for channel in channels if len(channel.samples)]
+        return timed_blocks(kept, options, contents.stated_rate_hz, notes) if kept else []
+
+    blocks = []
+    for channels in contents.blocks:
+        own_notes: list[str] = []
+        blocks += [(block, own_notes) for block in timed(channels, own_notes)]
+    if not blocks:
+        raise KorotkoffError("has a header but no samples", "Export it again with its signals")
+    if contents.whole and len(blocks) > 1 and not options.block:
+        notes.append(
+            f"Its {len(blocks)} separately recorded blocks are joined end to end; --block reads one."
+        )
+        return timed(contents.whole, notes)[0], len(blocks), None
+    number = options.block or 1
+    if number > len(blocks):
+        raise KorotkoffError(f"has no block {number}", f"Give --block from 1 to {len(blocks)}")
+    channels, own_notes = blocks[number - 1]
+    notes += own_notes
+    return channels, len(blocks), number
+
+
+def _checked(channel: Channel) -> Channel:
+    """With floating-point samples, NaN in place of infinity, and a rate that could be one."""
+    if channel.rate_hz is not None and not 0 < channel.rate_hz < np.inf:
+        raise KorotkoffError(f"its header gives {channel} a rate of {channel.rate_hz} Hz", "Export it again")
+    samples = channel.samples if channel.samples.dtype.char in "fd" else channel.samples.astype(float)
+    if np.isinf(samples).any():
+        samples = np.where(np.isinf(samples), np.nan, samples)
+    name = channel.name.strip() or channel.column
+    return replace(channel, name=name, unit=channel.unit.strip(), samples=samples)

@@ -1,0 +1,97 @@
+"""`korotkoff inspect`."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from korotkoff.cli.common import Files, JsonFlag, for_each_input, print_table, with_read_options
+from korotkoff.errors import KorotkoffError
+from korotkoff.io.options import ReadOptions
+
+log = logging.getLogger(__name__)
+
+
+@with_read_options
+def command(
+    files: Files,
+    options: ReadOptions,
+    plot: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="OUT",
+            help="Draw the channels, the deflation and the pulses to a .png file or into a folder.",
+        ),
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """List a recording's channels and the role that each would take."""
+    from korotkoff.io.read import inspect_file
+
+    pictures = _picture_paths(files, plot) if plot else {}
+
+    def describe(file: Path) -> dict[str, Any]:
+        found = inspect_file(file, options)
+        warnings = [*found.notes, *found.obstacles]
+        for warning in warnings:
+            log.warning("%s: %s", file, warning)
+        if file in pictures:
+            _draw(found, pictures[file])
+        channels = [
+            {
+                "column": channel.column,
+                "name": channel.name,
+                "unit": channel.unit or None,
+                "rate_hz": channel.rate_hz,
+                "samples": len(channel.samples),
+                "role": found.role_of(channel),
+            }
+            for channel in found.channels
+        ]
+        return {"format": found.format, "blocks": found.blocks, "channels": channels, "warnings": warnings}
+
+    def show(file: Path, result: dict[str, Any]) -> None:
+        block = f", block {options.block or 1} of {result['blocks']}" if result["blocks"] > 1 else ""
+        rows = [
+            channel | {"rate_hz": channel["rate_hz"] and f"{channel['rate_hz']:.6g}"}
+            for channel in result["channels"]
+        ]
+        print_table(f"{file}: {result['format']}{block}", rows)
+
+    for_each_input(files, describe, show, as_json)
+
+
+def _picture_paths(files: list[Path], plot: Path) -> dict[Path, Path]:
+    if plot.suffix and not plot.is_dir():
+        if plot.suffix.lower() != ".png":
+            raise KorotkoffError("is not a .png file or a folder", "Give --plot OUT.png", plot)
+        if len(files) == 1:
+            return {files[0]: plot}
+        return {file: plot.with_stem(f"{plot.stem}-{n}") for n, file in enumerate(files, 1)}
+    distinct = len({file.name for file in files}) == len(files)
+    return {file: plot / f"{'' if distinct else f'{n}-'}{file.name}.png" for n, file in enumerate(files, 1)}
+
+
+def _draw(found: Any, path: Path) -> None:
+    from dataclasses import replace
+
+    from korotkoff.report.channels import channels_figure
+    from korotkoff.report.figures import save_figure
+    from korotkoff.signals.cuff import find_deflation, find_pulses, find_wave_pulses
+
+    cuff = deflation = pulses = None
+    remark = ""
+    role = next((role for role in ("cuff", "pulse") if role in found.roles), None)
+    try:
+        if role:
+            alone = replace(found, roles={role: found.roles[role]}, blocks=1).recording()
+            cuff = alone.cuff
+            deflation = find_deflation(cuff) if cuff else None
+            pulses = find_pulses(cuff) if cuff else find_wave_pulses(alone.require("pulse"))
+    except KorotkoffError as error:
+        remark = f"No pulses: {error.cause}."
+    save_figure(channels_figure(found, cuff, deflation, pulses, remark), path)
+    log.info("Wrote %s", path)
