@@ -17,6 +17,7 @@ simulated:
   seed: 0
   condition: healthy
   labels: observer  # or truth: from the first tap to the last, with no observer's slips
+  sound_only_percent: 0  # of subjects, whose beats are found in the sound, as with no cuff
 
 cache: null  # default: ROOT/cache
 workers: null  # processes that fill the cache; default: one a core

@@ -18,7 +18,7 @@ DEFAULT = "sequence"
 
 @dataclass(frozen=True)
 class Detector:
-    """`score(prepared sound, beat times)` gives each beat's probability. `identity` ties it to a calibration."""
+    """`score(prepared sound, beat times)` gives probabilities. `identity` ties it to a calibration."""
 
     name: str
     identity: str

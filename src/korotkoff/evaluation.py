@@ -59,7 +59,8 @@ def _rule_rows(pressure: dict[str, Any], recordings: int) -> list[dict[str, obje
 def _headline(scores: Scores, result: Variation, rule: dict[str, object]) -> list[str]:
     sbp, dbp = result.at("sbp").percent, result.at("dbp").percent
     lines = [
-        f"{result.beats} beats of {result.recordings} recordings from {result.subjects} subjects ({scores.data} data)",
+        f"{result.beats} beats of {result.recordings} recordings from {result.subjects} subjects "
+        f"({scores.data} data)",
         f"Accuracy {result.accuracy:.1%}"
         + (f", AUROC {result.auroc:.3f}" if result.auroc is not None else ""),
     ]

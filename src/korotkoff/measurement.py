@@ -21,11 +21,10 @@ from korotkoff.io.read import read_recording
 from korotkoff.recording import Floats, Recording, Signal
 from korotkoff.signals.beat_sounds import prepare_sound, recorded_beats
 from korotkoff.signals.cuff import CuffPulses, find_pulses
-from korotkoff.signals.sound_beats import find_sound_beats
+from korotkoff.signals.sound_beats import TAP_TO_PEAK_S, find_sound_beats
 from korotkoff.signals.sound_level import TapTrack, sound_level, track_taps
 
 Method = Literal["auscultatory", "oscillometric", "sound-only"]
-TAP_TO_PEAK_S = 0.07  # with no cuff, frames are centred where its pulse would peak
 TAP_REACH_S = 0.08
 SWING_SHARE = 0.3  # of the pulse pressure, per unit of irregularity
 NO_TAPS = "No Korotkoff sounds were heard: check the microphone and its place over the artery."
@@ -33,7 +32,7 @@ NO_TAPS = "No Korotkoff sounds were heard: check the microphone and its place ov
 
 @dataclass(frozen=True)
 class Beat:
-    """One heartbeat. `korotkoff` is the decision after decoding; with no sound, it and `probability` are None."""
+    """One heartbeat. `korotkoff` is the decision after decoding. What a missing channel hides is None."""
 
     time_s: float
     cuff_mmhg: float | None

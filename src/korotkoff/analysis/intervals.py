@@ -43,7 +43,7 @@ class Calibration:
 
 
 def estimate_at(cuff_mmhg: Floats, beat: int, chances: Floats, swing_mmhg: float) -> Estimate:
-    """The cuff at one end of the run. Doubt comes from rival beats, the fall between beats, and the rhythm."""
+    """The cuff at one end of the run. Doubt comes from rival beats, the fall per beat, and the rhythm."""
     step_mmhg = float(np.abs(np.gradient(cuff_mmhg))[beat])
     rivals_mmhg = math.sqrt(float(chances @ (cuff_mmhg - cuff_mmhg[beat]) ** 2))
     return Estimate(

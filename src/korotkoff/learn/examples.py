@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.io.manifest import ManifestRow, read_manifest
 from korotkoff.learn.settings import Cohort, DataSettings
-from korotkoff.recording import Floats, Recording
+from korotkoff.recording import Floats, Recording, Signal
 from korotkoff.signals.beat_sounds import BeatSounds, Framing, cut_beats, prepare_sound, recorded_beats
 from korotkoff.signals.cuff import CuffPulses, find_pulses
+from korotkoff.signals.sound_beats import TAP_TO_PEAK_S, find_sound_beats
 from korotkoff.simulate.conditions import find_condition
 from korotkoff.simulate.deflation import simulate_deflation, subject_name
 
@@ -119,7 +120,7 @@ def list_sources(data: DataSettings) -> list[Source]:
     for number in range(1, cohort.subjects + 1):
         subject = subject_name(number, cohort.seed)
         for repeat in range(1, cohort.repeats + 1):
-            content = digest_of(subject, repeat, cohort.condition, cohort.labels)
+            content = digest_of(subject, repeat, cohort.condition, cohort.labels, cohort.sound_only_percent)
             sources.append(
                 Source(f"{subject}_{repeat}", subject, str(repeat), content, None, (cohort, number))
             )
@@ -142,32 +143,40 @@ def _check_reading(pulses: CuffPulses, sbp_mmhg: float, dbp_mmhg: float) -> None
         )
 
 
+def _check_sound(sound: Signal, korotkoff_s: Floats) -> None:
+    if not recorded_beats(sound, korotkoff_s).all():
+        raise KorotkoffError(
+            f"the sound, from {sound.start_s:.1f} to {sound.end_s:.1f} s, misses beats above DBP",
+            "Check that it belongs to this cuff trace, and the row's offset",
+        )
+    if not np.nanmax(sound.samples, initial=-np.inf) > np.nanmin(sound.samples, initial=np.inf):
+        raise KorotkoffError("the sound channel is flat", "Choose another channel, or remove the row")
+
+
 def label_recording(source: Source, framing: Framing) -> Arrays:
     """Find the pulses, cut the sound and label the beats between SBP and DBP, bounds included."""
+    cohort, number = source.simulated or (None, 0)
     with located(source.where):
         recording, reference = source.read()
-        pulses = find_pulses(recording.require("cuff"))
-        sound = recording.require("sound")
-        if source.row is not None:
+        pulses, raw = find_pulses(recording.require("cuff")), recording.require("sound")
+        sound, beat_s, cuff_mmhg = prepare_sound(raw, framing.rate_hz), pulses.time_s, pulses.cuff_mmhg
+        is_sound_only = cohort and number % 100 < cohort.sound_only_percent
+        if is_sound_only and len(tap_s := find_sound_beats(sound)):
+            beat_s = tap_s + TAP_TO_PEAK_S
+            cuff_mmhg = np.interp(beat_s, pulses.time_s, pulses.cuff_mmhg)
+        labels = (cuff_mmhg <= reference["sbp"]) & (cuff_mmhg >= reference["dbp"])
+        if cohort is None:
             _check_reading(pulses, reference["sbp"], reference["dbp"])
-        heard = recorded_beats(sound, pulses.time_s)
-        labels = (pulses.cuff_mmhg <= reference["sbp"]) & (pulses.cuff_mmhg >= reference["dbp"])
-        if not heard.any() or (labels & ~heard).any():
-            raise KorotkoffError(
-                f"the sound, from {sound.start_s:.1f} to {sound.end_s:.1f} s, misses beats between SBP and DBP",
-                "Check that it belongs to this cuff trace, and the row's offset",
-            )
-        if not np.nanmax(sound.samples, initial=-np.inf) > np.nanmin(sound.samples, initial=np.inf):
-            raise KorotkoffError("the sound channel is flat", "Choose another channel, or remove the row")
-        if source.simulated and source.simulated[0].labels == "truth":
-            # A tap comes between its pulse's foot and peak.
-            labels = pulses.time_s > reference["true_first_sound_s"] - 0.08
-            labels &= pulses.time_s < reference["true_last_sound_s"] + 0.25
-        sounds = cut_beats(prepare_sound(sound, framing.rate_hz), pulses.time_s[heard], framing)
+            _check_sound(raw, beat_s[labels] if labels.any() else np.median(beat_s, keepdims=True))
+        elif cohort.labels == "truth":  # a tap comes between its pulse's foot and peak
+            labels = beat_s > reference["true_first_sound_s"] - 0.08
+            labels &= beat_s < reference["true_last_sound_s"] + 0.25
+        heard = recorded_beats(raw, beat_s)
+        sounds = cut_beats(sound, beat_s[heard], framing)
     return {
         "reading": np.array([reference["sbp"], reference["dbp"]], float),
-        "time_s": pulses.time_s[heard],
-        "cuff_mmhg": pulses.cuff_mmhg[heard],
+        "time_s": beat_s[heard],
+        "cuff_mmhg": cuff_mmhg[heard],
         "labels": labels[heard],
         "samples": sounds.samples,
         "centres": sounds.centres,

@@ -53,7 +53,7 @@ def choose_hardware(trainer: TrainerSettings, gains_from_16_bits: bool) -> Hardw
     if device is None:
         raise KorotkoffError(
             f"this machine has no {trainer.accelerator!r} device",
-            f"Set trainer.accelerator to auto or {' or '.join(name for name in available if available[name])}",
+            f"Set trainer.accelerator to auto or {' or '.join(filter(available.get, available))}",
         )
     most = {"cuda": torch.cuda.device_count(), "mps": 1}.get(device, trainer.devices)
     if trainer.devices > most:

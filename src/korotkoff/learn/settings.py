@@ -24,6 +24,7 @@ class Cohort:
     seed: int
     condition: str
     labels: str
+    sound_only_percent: int
 
     def __post_init__(self) -> None:
         _at_least(self, "data.simulated.", subjects=1, repeats=1, seed=0)

@@ -2,53 +2,82 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from itertools import pairwise
+
 import numpy as np
 from scipy.ndimage import median_filter
 from scipy.signal import find_peaks
 
 from korotkoff.recording import Floats, Signal
-from korotkoff.signals.sound_level import STEP_S, band_power, in_decibels
+from korotkoff.signals.sound_level import BAND_HZ, STEP_S, band_power, in_decibels
 
-PERIODS_S = np.geomspace(60 / 190, 60 / 36, 36)
-# Each period is tried as a steady and as an irregular rhythm: the SD of log intervals, and a cost per beat.
-RHYTHMS = ((0.06, 0.0), (0.2, 4.0))
-LEAST_DB, NEUTRAL_DB, MOST_DB = 5.0, 7.0, 26.0  # a peak adds its height above neutral to a chain's score
-MISSED_BEAT_COST, GAP_COST, LONGEST_GAP_S = 10.0, 45.0, 12.0
+PERIODS_S = np.geomspace(60 / 190, 60 / 36, 44)
+SPREADS = (0.05, 0.2)  # each period is tried as a steady and an irregular rhythm: the SD of log intervals
+TIMBRE_EDGES_HZ = (30, 60, 100, 150, 220, 320, 480, 700)
+LEAST_DB = 5.0
+# A chain's score is a rough log likelihood ratio, of taps against stray clicks.
+RIVAL_COST, UNLIKENESS_PER_DB = 1.0, 0.3
+MISSED_BEAT_COST, GAP_COST, LONGEST_GAP_S = 3.0, 8.0, 12.0
 FEWEST_TAPS = 4
 SILENT_BEATS = 12  # added at each end
 MACHINE_DB = 10.0  # steady noise this far above the taps' surroundings is the pump or the valve
 COARSE = 8
+TAP_TO_PEAK_S = 0.07  # with no cuff, frames are centred where its pulse would peak
 
 
-def _peaks(sound: Signal) -> tuple[Floats, Floats, Signal]:
-    """Short sounds with their height in dB, and the level of the steady noise around them."""
-    power, clock = band_power(sound)
+@dataclass(frozen=True, eq=False)
+class _Peaks:
+    """Short sounds: how far each stands out, overall and by band, and the steady noise around them."""
+
+    time_s: Floats
+    height_db: Floats
+    timbre_db: Floats
+    steady: Signal
+
+
+def _find_peaks(sound: Signal) -> _Peaks:
+    power, hz, clock = band_power(sound, (TIMBRE_EDGES_HZ[0], TIMBRE_EDGES_HZ[-1]))
     coarse = power[::COARSE] + 1e-9 * power.mean() + 1e-30
-    width = round(4 / STEP_S / COARSE) | 1
-    floor = np.column_stack([median_filter(column, width) for column in coarse.T])
-    level = in_decibels(power / floor.repeat(COARSE, axis=0)[: len(power)], clock)
+    floor = np.column_stack([median_filter(column, round(4 / STEP_S / COARSE) | 1) for column in coarse.T])
+    ratio, in_band = power / floor.repeat(COARSE, axis=0)[: len(power)], hz <= BAND_HZ[1]
+    level = in_decibels(ratio[:, in_band], clock)
     at, shape = find_peaks(
         level.samples, LEAST_DB, distance=round(0.1 / STEP_S), prominence=LEAST_DB, wlen=round(0.4 / STEP_S)
     )
-    steady_db = median_filter(10 * np.log10(coarse).mean(axis=1), round(1 / STEP_S / COARSE) | 1)
-    steady = Signal(steady_db, clock.rate_hz / COARSE, "dB", "steady", clock.start_s)
-    return level.times_s[at], np.minimum(shape["peak_heights"], shape["prominences"]), steady
+    bands = [ratio[at][:, (hz >= low) & (hz < high)].mean(axis=1) for low, high in pairwise(TIMBRE_EDGES_HZ)]
+    steady_db = median_filter(10 * np.log10(coarse[:, in_band]).mean(axis=1), round(1 / STEP_S / COARSE) | 1)
+    return _Peaks(
+        level.times_s[at],
+        np.minimum(shape["peak_heights"], shape["prominences"]),
+        10 * np.log10(np.column_stack(bands) + 3),
+        Signal(steady_db, clock.rate_hz / COARSE, "dB", "steady", clock.start_s),
+    )
 
 
-def _best_chain(peak_s: Floats, height_db: Floats) -> tuple[list[int], float]:
-    """By dynamic programming under every rhythm at once. Returns the peaks and the period."""
-    period_s = np.tile(PERIODS_S, len(RHYTHMS))[:, None]
-    spread, beat_cost = np.repeat(RHYTHMS, len(PERIODS_S), axis=0).T
-    scores = np.minimum(height_db, MOST_DB) - NEUTRAL_DB - beat_cost[:, None]
+def _best_chain(peaks: _Peaks) -> tuple[list[int], float]:
+    """By dynamic programming under every rhythm at once. Returns the peaks and the period.
+
+    A tap is loud, has no rival within its beat, comes on time, and sounds like the one before.
+    """
+    period_s = np.tile(PERIODS_S, len(SPREADS))[:, None]
+    spread = np.repeat(SPREADS, len(PERIODS_S))[:, None]
+    scores = np.zeros((len(spread), len(peaks.time_s)))
     before = np.full(scores.shape, -1)
-    for peak in range(1, len(peak_s)):
-        first = int(np.searchsorted(peak_s, peak_s[peak] - LONGEST_GAP_S))
+    for peak, (time_s, height_db) in enumerate(zip(peaks.time_s, peaks.height_db, strict=True)):
+        first, last = np.searchsorted(peaks.time_s, [time_s - LONGEST_GAP_S, time_s + PERIODS_S[-1]])
+        apart = np.abs(time_s - peaks.time_s[first:last]) / period_s
+        rivals = ((apart < 0.7) & (peaks.height_db[first:last] > height_db - 6)).sum(axis=1) - 1
+        scores[:, peak] = min(height_db / 8 - 1, 2) - RIVAL_COST * rivals
         if first == peak:
             continue
-        periods = (peak_s[peak] - peak_s[first:peak]) / period_s
-        next_beat, after_missed = (1.5 * (np.log(periods / n) * n / spread[:, None]) ** 2 for n in (1, 2))
-        cost = np.minimum(next_beat, after_missed + MISSED_BEAT_COST)
-        reached = scores[:, first:peak] - np.where(periods > 2.5, GAP_COST, cost)
+        apart = apart[:, : peak - first]
+        on_time, after_missed = (
+            np.log(0.5 / spread) - (n * np.log(apart / n) / spread) ** 2 / 2 for n in (1, 2)
+        )
+        unlike_db = np.sqrt(np.mean((peaks.timbre_db[first:peak] - peaks.timbre_db[peak]) ** 2, axis=1))
+        link = np.maximum(on_time, after_missed - MISSED_BEAT_COST) - UNLIKENESS_PER_DB * unlike_db
+        reached = scores[:, first:peak] + np.where(apart > 2.5, -GAP_COST, link)
         gains = reached.max(axis=1)
         scores[:, peak] += np.maximum(gains, 0)
         before[:, peak] = np.where(gains > 0, first + reached.argmax(axis=1), -1)
@@ -74,10 +103,11 @@ def _continue(from_s: float, step_s: float, peak_s: Floats, steady: Signal, loud
 
 def find_sound_beats(sound: Signal) -> Floats:
     """When each beat's tap came, or would have come, in a prepared sound. Empty if nothing repeats."""
-    peak_s, height_db, steady = _peaks(sound)
+    peaks = _find_peaks(sound)
+    peak_s, steady = peaks.time_s, peaks.steady
     if len(peak_s) < FEWEST_TAPS:
         return np.empty(0)
-    chain, period_s = _best_chain(peak_s, height_db)
+    chain, period_s = _best_chain(peaks)
     if len(chain) < FEWEST_TAPS:
         return np.empty(0)
     tap_s = peak_s[chain]

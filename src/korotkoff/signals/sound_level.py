@@ -15,13 +15,14 @@ BAND_HZ = (30.0, 300.0)
 EARLIEST_S, LATEST_S = -0.32, 0.12  # a tap's place, from the cuff pulse's peak
 
 
-def band_power(sound: Signal, band_hz: tuple[float, float] = BAND_HZ) -> tuple[Floats, Signal]:
-    """Power by time and bin within the band, and an empty signal that carries its clock."""
+def band_power(sound: Signal, band_hz: tuple[float, float]) -> tuple[Floats, Floats, Signal]:
+    """Power by time and bin within the band, the bins, and an empty signal that carries its clock."""
     window, step = round(WINDOW_S * sound.rate_hz), round(STEP_S * sound.rate_hz)
     power = power_spectra(sound.samples.astype(np.float32), window, step)
     hz = np.arange(power.shape[1]) * sound.rate_hz / window
     clock = Signal(np.empty(0), sound.rate_hz / step, "dB", "level", sound.start_s + WINDOW_S / 2)
-    return power[:, (hz >= band_hz[0]) & (hz <= band_hz[1])], clock
+    inside = (hz >= band_hz[0]) & (hz <= band_hz[1])
+    return power[:, inside], hz[inside], clock
 
 
 def in_decibels(ratio: Floats, clock: Signal) -> Signal:
@@ -32,8 +33,8 @@ def in_decibels(ratio: Floats, clock: Signal) -> Signal:
 
 
 def sound_level(sound: Signal, band_hz: tuple[float, float] = BAND_HZ) -> Signal:
-    """Decibels above the noise floor of a prepared stretch of sound. Each bin counts against its own floor."""
-    power, clock = band_power(sound, band_hz)
+    """Decibels above the noise floor of a prepared stretch of sound, each bin against its own."""
+    power, _, clock = band_power(sound, band_hz)
     return in_decibels(power / noise_floor(power[::4]), clock)
 
 
@@ -51,7 +52,7 @@ def _around(level: Signal, times_s: Floats, offsets_s: Floats) -> Floats:
 
 
 def track_taps(level: Signal, beat_s: Floats, reach_s: float, run: slice = slice(None)) -> TapTrack:
-    """Find the place in the pulse that is loudest over the beats of `run`, and listen within `reach_s` of it."""
+    """Listen within `reach_s` of the place in the pulse that is loudest over the beats of `run`."""
     intervals_s = np.diff(beat_s, append=2 * beat_s[-1] - beat_s[-2]) if len(beat_s) > 1 else np.ones(1)
     reach_s = min(reach_s, 0.22 * float(np.median(intervals_s)))
     lags_s = np.arange(EARLIEST_S, LATEST_S, STEP_S)

@@ -61,8 +61,10 @@ def _fast_deflation(scene: Scene, rng: Rng) -> Scene:
 
 
 def _noisy(scene: Scene, rng: Rng) -> Scene:
-    events = {"clicks_per_s": log_uniform(rng, 0.3, 1.5), "rubs_per_s": log_uniform(rng, 0.03, 0.3)}
-    return _with(scene, "room", phrases_per_s=sometimes(rng, 0.5, 0.15), **events)
+    events = {"clicks_per_s": log_uniform(rng, 0.3, 2), "rubs_per_s": log_uniform(rng, 0.03, 0.3)}
+    return _with(
+        scene, "room", click_db=rng.uniform(12, 30), phrases_per_s=sometimes(rng, 0.5, 0.15), **events
+    )
 
 
 def _persistent(scene: Scene, rng: Rng) -> Scene:

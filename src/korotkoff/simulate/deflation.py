@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -28,7 +29,7 @@ def _baseline(scene: Scene, rng: Rng) -> tuple[Floats, tuple[float, float], floa
     start_s = rng.uniform(0.5, 1.5)
     top_s = start_s + top_mmhg / rng.uniform(18, 35)
     release_s = top_s + (top_mmhg - bottom_mmhg) / ramp.rate_mmhg_per_s
-    times_s = np.arange(int((release_s + 3) * RATE_HZ)) / RATE_HZ
+    times_s = np.arange(int((release_s + 4) * RATE_HZ)) / RATE_HZ
     progress = np.clip((times_s - top_s) / (release_s - top_s), 0, 1)
     if ramp.slowing:
         progress = np.expm1(-ramp.slowing * progress) / np.expm1(-ramp.slowing)
@@ -38,7 +39,10 @@ def _baseline(scene: Scene, rng: Rng) -> tuple[Floats, tuple[float, float], floa
 
 
 def _observe(truth: Truth, deflating: np.ndarray, rng: Rng) -> tuple[float, float]:
-    """The first and last sounds that a listener hears, now and then a beat out, to the nearest 2 mmHg."""
+    """The first and last sounds that a listener hears, now and then a beat out, rounded to 2 mmHg.
+
+    SBP is rounded up, to the mark that the gauge has just passed when the first sound comes.
+    """
     cuff_mmhg, level_db = truth.cuff_mmhg[deflating], truth.taps.level_db[deflating]
     opens = truth.taps.opens[deflating]
     heard = np.flatnonzero(opens & (level_db > AUDIBLE_DB))
@@ -48,7 +52,7 @@ def _observe(truth: Truth, deflating: np.ndarray, rng: Rng) -> tuple[float, floa
         return 2 * round(truth.subject.sbp_mmhg / 2), 2 * round(truth.subject.dbp_mmhg / 2)
     slips = rng.choice([-1, 0, 1], 2, p=[MISJUDGED / 2, 1 - MISJUDGED, MISJUDGED / 2])
     first, last = np.clip(heard[[0, -1]] + slips, 1, len(cuff_mmhg) - 2)
-    sbp_mmhg, dbp_mmhg = 2 * round(cuff_mmhg[first] / 2), 2 * round(cuff_mmhg[last] / 2)
+    sbp_mmhg, dbp_mmhg = 2 * math.ceil(cuff_mmhg[first] / 2), 2 * round(cuff_mmhg[last] / 2)
     return max(sbp_mmhg, dbp_mmhg + 2), dbp_mmhg
 
 

@@ -149,5 +149,7 @@ def machine_noise(room: Room, length: int, pump_s: tuple[float, float], release_
         for start_s in np.arange(pump_s[0], pump_s[1] - 0.45, rng.uniform(0.6, 1.1)):
             add_at(noise, _burst(room, rng.uniform(0.3, 0.45), rng.uniform(12, 22), 1.5, rng), start_s)
     add_at(noise, _click(room, rng.uniform(15, 38), rng), release_s)
-    add_at(noise, _burst(room, rng.uniform(1, 3), rng.uniform(3, 16), 2.5, rng), release_s)
+    add_at(noise, _burst(room, rng.uniform(1, 3), rng.uniform(3, 22), 2.5, rng), release_s)
+    for after_s in event_times_s(sometimes(rng, 0.6, rng.uniform(0.5, 6)), 5, rng):  # the cuff crumples
+        add_at(noise, _click(room, rng.normal(20, 6), rng), release_s + after_s)
     return noise
