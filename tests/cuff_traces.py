@@ -1,9 +1,12 @@
-"""Cuff traces in closed form, with their true beats. They share no code with the simulator."""
+"""Cuff traces for tests: real ones, and closed forms that share no code with the simulator."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
+from korotkoff.io.options import ReadOptions
+from korotkoff.io.read import read_recording
 from korotkoff.recording import Signal
 
 TOP_MMHG, BOTTOM_MMHG, START_S = 170.0, 45.0, 7.0
@@ -109,3 +112,18 @@ def count_errors(true_s, found_s, within_s=0.15, margin_s=0.0):
     extra_s = np.delete(found_s, nearest[hit])
     missed = np.sum(~hit & (true_s >= first_s) & (true_s <= last_s))
     return int(missed), int(np.sum((extra_s >= first_s - within_s) & (extra_s <= last_s + within_s)))
+
+
+def read_real_traces(real_data):
+    """Each trace of `cuff/index.csv` by name, read with the options listed there."""
+    traces = {}
+    for row in pd.read_csv(real_data / "cuff/index.csv").itertuples():
+        words = row.options.split()
+        options = {
+            flag[2:].replace("-", "_"): value for flag, value in zip(words[::2], words[1::2], strict=True)
+        }
+        options |= {
+            name: float(options[name]) for name in ("rate", "cuff_scale", "cuff_offset") if name in options
+        }
+        traces[row.file] = read_recording(real_data / "cuff" / row.file, ReadOptions(**options)).cuff
+    return traces

@@ -19,7 +19,8 @@ from korotkoff.signals.trace import local_median
 SYSTOLIC_RATIO, DIASTOLIC_RATIO = 0.5, 0.7  # the customary pair, fitted to no recording
 _TOP_RATIO = 0.85  # the envelope must fall below this on both sides, or its top may lie outside the trace
 _ARTEFACT_RATIO = 1.5  # to the median of the neighbouring pulses
-_SMOOTHING_MMHG = 3.0
+_SMOOTHING_MMHG = (3.0, 7.0)  # for even pulses, and for the most uneven
+_PEAK_WIDTH_MMHG = 9.0
 _GRID_MMHG = 0.25
 _FEWEST_PULSES = 6
 _LEAST_PULSE_PRESSURE_MMHG = 15.0
@@ -28,6 +29,7 @@ _WIDEST_GAP_MMHG = 12.0
 
 _INFLATED_TOO_LITTLE = "Inflated too little: the cuff pulses are already large at {:.0f} mmHg."
 _ENDED_TOO_SOON = "Deflation ended too soon: the cuff pulses are still large at {:.0f} mmHg."
+_SCATTERED = "The cuff pulses vary widely in height, as with movement or an irregular rhythm."
 
 
 @dataclass(frozen=True)
@@ -79,10 +81,12 @@ def estimate_oscillometric(pulses: CuffPulses) -> Oscillometric:
         return Oscillometric(None, None, None, (warning,), grid, envelope)
 
     span = (dbp or grid[0], sbp or grid[-1])
-    warnings += _doubts(pulses, np.interp(pulses.cuff_mmhg, grid, envelope), span)
+    doubts = _doubts(pulses, np.interp(pulses.cuff_mmhg, grid, envelope), span)
+    if warnings and _SCATTERED in doubts:  # half an envelope of uneven pulses may be a movement's
+        return Oscillometric(None, None, None, (*warnings, *doubts), grid, envelope)
     # The highest point of a flat top moves with every breath; its centre does not.
     mean_mmhg = float(np.average(grid, weights=np.maximum(share - _TOP_RATIO, 0)))
-    return Oscillometric(sbp, dbp, mean_mmhg, tuple(warnings), grid, envelope)
+    return Oscillometric(sbp, dbp, mean_mmhg, (*warnings, *doubts), grid, envelope)
 
 
 def _envelope(cuff_mmhg: Floats, heights: Floats) -> tuple[Floats, Floats]:
@@ -92,10 +96,14 @@ def _envelope(cuff_mmhg: Floats, heights: Floats) -> tuple[Floats, Floats]:
     _, level = np.unique(np.round(cuff_mmhg), return_inverse=True)
     levels, means = (np.bincount(level, values) / np.bincount(level) for values in (cuff_mmhg, heights))
     joined = np.interp(grid, levels, means)
-    smoothed = gaussian_filter1d(joined, _SMOOTHING_MMHG / _GRID_MMHG, mode="nearest")
+    unevenness = (
+        np.median(np.abs(np.diff(heights, 2))[heights[1:-1] >= np.median(heights[1:-1])]) / heights.max()
+    )
+    smoothing_mmhg = np.interp(unevenness, (0.1, 0.3), _SMOOTHING_MMHG)
+    smoothed = gaussian_filter1d(joined, smoothing_mmhg / _GRID_MMHG, mode="nearest")
     # A movement can be taller than the true top, but is seldom as broad.
-    centre = gaussian_filter1d(joined, 3 * _SMOOTHING_MMHG / _GRID_MMHG, mode="nearest").argmax()
-    near = np.abs(grid - grid[centre]) <= 5 * _SMOOTHING_MMHG
+    centre = gaussian_filter1d(joined, _PEAK_WIDTH_MMHG / _GRID_MMHG, mode="nearest").argmax()
+    near = np.abs(grid - grid[centre]) <= 2 * _PEAK_WIDTH_MMHG
     top = int(np.where(near, smoothed, 0).argmax())
     rising = isotonic_regression(smoothed[: top + 1]).x
     falling = isotonic_regression(smoothed[top:], increasing=False).x
@@ -118,5 +126,5 @@ def _doubts(pulses: CuffPulses, expected: Floats, span: tuple[float, float]) -> 
         doubts.append("Deflation too fast: few cuff pulses outline the envelope. Deflate at 2 to 3 mmHg/s.")
     misfit = (pulses.amplitude_mmhg - expected)[within] / expected.max()
     if within.any() and np.sqrt(np.mean(misfit**2)) > _MOST_SCATTER:
-        doubts.append("The cuff pulses vary widely in height, as with movement or an irregular rhythm.")
+        doubts.append(_SCATTERED)
     return doubts

@@ -9,16 +9,26 @@ import numpy as np
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Floats, Signal
 from korotkoff.signals.deflation import Deflation, locate_deflation
-from korotkoff.signals.pulse_shape import likeness, outline_pulses, value_at
-from korotkoff.signals.trace import clean_trace, local_median, samples_in, smooth
+from korotkoff.signals.pulse_check import describe_pulses
+from korotkoff.signals.pulse_shape import outline_pulses, value_at
+from korotkoff.signals.resample import fill_missing
+from korotkoff.signals.trace import clean_trace, converter_step, local_median, remove_tone, samples_in
 from korotkoff.signals.upstrokes import FEWEST_BEATS, find_upstrokes
 from korotkoff.signals.valve_steps import find_staircase
 
-__all__ = ["CuffPulses", "Deflation", "WavePulses", "find_deflation", "find_pulses", "find_wave_pulses"]
+__all__ = [
+    "CuffPulses",
+    "Deflation",
+    "WavePulses",
+    "find_deflation",
+    "find_pulses",
+    "find_wave_pulses",
+    "mean_rate_bpm",
+]
 
 _SHORTEST_TRACE_S = 3.0
 _LEAST_PULSE_MMHG = 0.1
-_LEAST_LIKENESS = 0.0
+_STEP_RESIDUE = 0.12  # the share of a valve's step that taking it away may leave behind
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +94,14 @@ def find_pulses(cuff: Signal) -> CuffPulses:
     clean = _prepare(cuff, "cuff")
     deflation = locate_deflation(clean)
     falling = clean.between(deflation.start_s, deflation.end_s)
-    found = _pulses(falling, find_staircase(falling.samples), _LEAST_PULSE_MMHG)
+    staircase = find_staircase(falling.samples)
+    falling = replace(falling, samples=staircase + remove_tone(falling.samples - staircase))
+    least_mmhg = max(_LEAST_PULSE_MMHG, converter_step(fill_missing(cuff.samples)) / 2)
+    found = _pulses(falling, staircase, least_mmhg)
     if found is None:
         raise KorotkoffError(
-            "the cuff deflates but shows no pulse", "Check that the cuff was snug on the arm"
+            "the cuff deflates but shows no pulse above its noise",
+            "Check that the cuff was snug and the arm still",
         )
     return CuffPulses(
         found.time_s,
@@ -107,7 +121,8 @@ def find_wave_pulses(wave: Signal) -> WavePulses:
     Raises:
         KorotkoffError: The wave shows no pulse.
     """
-    found = _pulses(_prepare(wave, "pulse"))
+    clean = _prepare(wave, "pulse")
+    found = _pulses(clean, np.zeros_like(clean.samples), 0.0)
     if found is None:
         raise KorotkoffError("the wave shows no pulse", "Choose another channel with --pulse or --cuff")
     return found
@@ -122,7 +137,7 @@ def _prepare(trace: Signal, role: str) -> Signal:
     return clean_trace(trace)
 
 
-def _pulses(wave: Signal, staircase: Floats | float = 0.0, least_amplitude: float = 0.0) -> WavePulses | None:
+def _pulses(wave: Signal, staircase: Floats, least_amplitude: float) -> WavePulses | None:
     samples = wave.samples - staircase
     upstrokes = find_upstrokes(samples)
     # A pulse cut by either end has no true foot or peak.
@@ -131,11 +146,11 @@ def _pulses(wave: Signal, staircase: Floats | float = 0.0, least_amplitude: floa
         return None
     outline = outline_pulses(samples, upstrokes)
     oscillation = samples - outline.baseline
-    strongest = local_median(outline.heights, 5).max()
-    if (
-        strongest <= least_amplitude
-        or likeness(smooth(oscillation, 0.02), upstrokes, outline.heights) < _LEAST_LIKENESS
-    ):
+    traits = describe_pulses(samples, oscillation, upstrokes, outline.heights)
+    if not traits.is_lopsided:
+        step = np.max(staircase[: -samples_in(0.5)] - staircase[samples_in(0.5) :])
+        least_amplitude = max(least_amplitude, _STEP_RESIDUE * step)
+    if not traits.is_heart or local_median(outline.heights, 5).max() <= least_amplitude:
         return None
     baseline = outline.baseline + staircase
     time_s = wave.start_s + outline.peaks / wave.rate_hz
@@ -144,13 +159,16 @@ def _pulses(wave: Signal, staircase: Floats | float = 0.0, least_amplitude: floa
         foot_s=wave.start_s + outline.feet / wave.rate_hz,
         amplitude=outline.heights,
         level=value_at(outline.peaks, baseline),
-        pulse_rate_bpm=_rate_bpm(upstrokes / wave.rate_hz),
+        pulse_rate_bpm=mean_rate_bpm(upstrokes / wave.rate_hz),
         baseline=replace(wave, samples=baseline),
         oscillation=replace(wave, samples=oscillation),
     )
 
 
-def _rate_bpm(beat_s: Floats) -> float:
+def mean_rate_bpm(beat_s: Floats) -> float:
     """The mean rate, which an irregular pulse needs, leaving out stretches with no beats."""
     intervals_s = np.diff(beat_s)
+    in_rhythm = np.abs(intervals_s / np.median(intervals_s) - 1) < 0.2
+    if in_rhythm.mean() > 0.8:  # in a regular pulse, the odd interval is a jolt or a missed beat
+        return float(60 / intervals_s[in_rhythm].mean())
     return float(60 / intervals_s[intervals_s < 2.5 * np.median(intervals_s)].mean())

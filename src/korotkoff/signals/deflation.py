@@ -17,6 +17,7 @@ _LEAST_FALL_MMHG = 20.0
 _LEAST_RATE_MMHG_PER_S = 0.3  # slower than this is a leak
 _EMPTY_MMHG = 15.0  # a cuff this slack no longer couples to the arm
 _REINFLATION_MMHG = 12.0
+_LEVEL_MMHG = 0.5  # a level top begins at its edge, not at its highest pulse
 _RECORD_IT = "Record the cuff while it deflates at 2 to 3 mmHg/s from above systolic to below diastolic"
 
 
@@ -77,7 +78,8 @@ def _descents(trend: Floats) -> list[tuple[int, int]]:
     for top, following in zip(tops, [*tops[1:], len(trend)], strict=True):
         bottom = top + int(np.argmin(lasting[top:following]))
         first = max(previous, top - samples_in(3.0))
-        descents.append((first + int(np.argmax(trend[first : top + 1])), bottom))
+        summit = trend[first : top + 1]
+        descents.append((first + int(np.argmax(summit >= summit.max() - _LEVEL_MMHG)), bottom))
         previous = bottom
     return descents
 
@@ -88,7 +90,8 @@ def _trim(pressure: Floats, trend: Floats, top: int, bottom: int) -> tuple[int, 
         return top, top
     start = top
     if trend[top] - trend[max(0, top - samples_in(2.0))] > 5:  # the median blunts the top, so look again
-        start += int(np.argmax(pressure[top : top + samples_in(1.5)]))
+        summit = pressure[top : top + samples_in(1.5)]
+        start += int(np.argmax(summit >= summit.max() - _LEVEL_MMHG))
     start += _knee(-pressure[start : start + samples_in(1.0)], -25.0)
     if start >= bottom:
         return top, top

@@ -13,6 +13,7 @@ from korotkoff.signals.upstrokes import Indices
 
 _LONGEST_FOOT_S = 0.2  # before the steepest point
 _LONGEST_RISE_S = 0.3  # after it
+_FOOT_SLACK_S = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,40 +34,28 @@ def outline_pulses(wave: Floats, upstrokes: Indices) -> Outline:
         oscillation = wave - baseline
         steepness = np.maximum(np.gradient(smooth(oscillation, 0.02))[upstrokes], 0)
         # In a flat diastole the lowest point is anywhere; a slight tilt moves it to where the rise begins.
-        feet = _highest(-oscillation, earliest, upstrokes, tilt=0.15 * steepness)
-        baseline = _through(feet, wave)
+        feet = highest(-oscillation, earliest, upstrokes, tilt=0.15 * steepness)
+        # The wave has risen a little by then, so the baseline takes the lowest point just before.
+        latest = np.ceil(feet).astype(int)
+        first = np.maximum(latest - samples_in(_FOOT_SLACK_S), np.minimum(earliest, latest))
+        baseline = _through(highest(-oscillation, first, latest), wave)
     oscillation = wave - baseline
     limit = np.append(feet[1:], len(wave)).astype(int) - 1
-    level = np.zeros(len(upstrokes))
-    peaks = _highest(
-        oscillation, upstrokes, np.minimum(upstrokes + samples_in(_LONGEST_RISE_S), limit), level
-    )
+    peaks = highest(oscillation, upstrokes, np.minimum(upstrokes + samples_in(_LONGEST_RISE_S), limit))
     # Where the valve is turned, the baseline bends between two feet and would pass for a late peak.
     latest = upstrokes + local_median(peaks - upstrokes, 7).astype(int) + samples_in(0.06)
-    peaks = _highest(oscillation, upstrokes, np.minimum(latest, limit), level)
+    peaks = highest(oscillation, upstrokes, np.minimum(latest, limit))
     return Outline(feet, peaks, np.maximum(value_at(peaks, oscillation), 0), baseline)
-
-
-def likeness(oscillation: Floats, upstrokes: Indices, heights: Floats) -> float:
-    """How well neighbouring pulses correlate where they are strongest: near 1 for a heart, less for noise."""
-    period = np.quantile(np.diff(upstrokes), 0.25)
-    steps = np.arange(-round(0.3 * period), round(0.7 * period) + 1)
-    shapes = oscillation[np.clip(upstrokes[:, None] + steps, 0, len(oscillation) - 1)]
-    shapes = np.diff(shapes, axis=1)
-    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-300
-    alike = np.sum(shapes[1:] * shapes[:-1], axis=1)
-    level = local_median(heights, 5)[1:]
-    return float(np.median(alike[level >= min(np.median(level), 0.6 * level.max())]))
 
 
 def value_at(positions: Floats, samples: Floats) -> Floats:
     return np.interp(positions, np.arange(len(samples)), samples)
 
 
-def _highest(samples: Floats, first: Indices, last: Indices, tilt: Floats) -> Floats:
+def highest(samples: Floats, first: Indices, last: Indices, tilt: Floats | float = 0.0) -> Floats:
     """Where `samples`, tilted upwards, is highest in each window, refined by a parabola."""
     steps = np.arange(-1, (last - first).max() + 2)
-    windows = samples[np.clip(first[:, None] + steps, 0, len(samples) - 1)] + tilt[:, None] * steps
+    windows = samples[np.clip(first[:, None] + steps, 0, len(samples) - 1)] + np.outer(tilt, steps)
     inside = (steps >= 0) & (steps <= (last - first)[:, None])
     column = np.where(inside, windows, -np.inf).argmax(axis=1)
     before, top, after = (windows[np.arange(len(first)), column + shift] for shift in (-1, 0, 1))

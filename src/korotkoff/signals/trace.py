@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter
+from scipy.signal import filtfilt, iirnotch, spectrogram
 
 from korotkoff.recording import Floats, Signal
 from korotkoff.signals.resample import fill_missing, resample
@@ -14,6 +15,9 @@ WORKING_RATE_HZ = 100.0
 _DESPIKING_RATE_HZ = 250.0
 _SPIKE_WINDOW_S = 0.1  # a whole number of mains periods at both 50 and 60 Hz
 _SMOOTHING_S = 0.015
+_LOWEST_TONE_HZ = 4.5
+_TONE_PROMINENCE = 2.5  # in power; a pulse's own harmonics stay below this
+_NOTCH_WIDTH_HZ = 1.5
 
 
 def samples_in(duration_s: float) -> int:
@@ -43,22 +47,43 @@ def clean_trace(trace: Signal) -> Signal:
     return replace(working, samples=smooth(working.samples, _SMOOTHING_S))
 
 
+def remove_tone(samples: Floats) -> Floats:
+    """Take out a steady ripple, such as aliased mains, that is steeper than the weaker pulses."""
+    window = samples_in(2.0)
+    hz, _, power = spectrogram(np.diff(samples), WORKING_RATE_HZ, "hann", window, window // 2, 4 * window)
+    lasting = np.quantile(power, 0.25, axis=1)
+    tone = int(np.argmax(lasting * ((hz >= _LOWEST_TONE_HZ) * (hz < WORKING_RATE_HZ / 4))))
+    if lasting[tone] <= _TONE_PROMINENCE * lasting[hz < _LOWEST_TONE_HZ - 0.3].max():
+        return samples
+    trend = smooth(samples, 0.2)
+    notch = iirnotch(hz[tone], hz[tone] / _NOTCH_WIDTH_HZ, WORKING_RATE_HZ)
+    return trend + filtfilt(*notch, samples - trend, method="gust")
+
+
+def converter_step(samples: Floats) -> float:
+    """The step between the levels of a converter that mostly holds its level; 0 for a finer one."""
+    jumps = np.abs(np.diff(samples))
+    moves = jumps > 1e-6 * np.ptp(samples)
+    if not 4 < moves.sum() < len(samples) / 3:
+        return 0.0
+    # Measured between held levels, as a reader that evens out time stamps splits some jumps in two.
+    between_holds = np.abs(np.diff(samples[:-1][~moves]))
+    steps = between_holds[between_holds > 0.1 * np.median(jumps[moves])]
+    return float(np.median(steps)) if len(steps) else 0.0
+
+
 def _undo_converter_steps(samples: Floats) -> Floats:
     """Join the moments at which a coarse converter changes level.
 
     A ramp rounded to 1 mmHg is a sawtooth as large as a pulse and about as frequent, so no filter
     can take it out. At each change of level, though, the true pressure is known: halfway between.
     """
-    jumps = np.diff(samples)
-    moves = np.abs(jumps) > 1e-6 * np.ptp(samples)
-    changes = np.flatnonzero(moves)
-    if not 4 < len(changes) < len(samples) / 3:
+    half_step = converter_step(samples) / 2
+    if not half_step:
         return samples
+    jumps = np.diff(samples)
+    changes = np.flatnonzero(np.abs(jumps) > 1e-6 * np.ptp(samples))
     jumps = jumps[changes]
-    # Measured between held levels, as a reader that evens out time stamps splits some jumps in two.
-    between_holds = np.abs(np.diff(samples[:-1][~moves]))
-    steps = between_holds[between_holds > 0.1 * np.median(np.abs(jumps))]
-    half_step = np.median(steps) / 2 if len(steps) else 0.0
     turns = np.flatnonzero(jumps[:-1] * jumps[1:] < 0)  # levels that are a top or a bottom
     at = np.concatenate([changes, (changes[turns] + changes[turns + 1]) / 2]) + 0.5
     levels = np.concatenate([samples[changes] + jumps / 2, samples[changes[turns] + 1]])

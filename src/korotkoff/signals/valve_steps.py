@@ -7,6 +7,7 @@ from scipy.ndimage import convolve1d, correlate1d, maximum_filter1d
 from scipy.signal import find_peaks, peak_widths
 
 from korotkoff.recording import Floats
+from korotkoff.signals.pulse_shape import highest
 from korotkoff.signals.trace import WORKING_RATE_HZ, local_median, running_median, samples_in, smooth
 from korotkoff.signals.upstrokes import Indices
 
@@ -43,15 +44,18 @@ def find_staircase(pressure: Floats) -> Floats:
     steps = _match(fall, shape, plain)
     if len(steps) < _FEWEST_STEPS:
         return none
+    # A step is so steep that half a sample's error in its time would leave a bump like a weak pulse.
+    sizes, before = _sizes_mmhg(pressure, fall, steps.round().astype(int), reach), steps.astype(int)
     impulses = np.zeros_like(pressure)
-    impulses[steps] = _sizes_mmhg(pressure, fall, steps, reach)
+    np.add.at(impulses, before, sizes * (1 - steps % 1))
+    np.add.at(impulses, before + 1, sizes * (steps % 1))
     staircase = -np.cumsum(convolve1d(impulses, shape / shape.sum(), mode="constant"))
     # The steps must carry much of the fall, and what is left must be calmer than before.
     explains = impulses.sum() > 0.4 * np.ptp(pressure) and _unrest(pressure - staircase) < _unrest(pressure)
     return staircase if explains else none
 
 
-def _match(fall: Floats, shape: Floats, plain: Indices) -> Indices:
+def _match(fall: Floats, shape: Floats, plain: Indices) -> Floats:
     """Every place where the step's shape fits, also among pulses as steep as the step."""
     reach = len(shape) // 2
     fit = correlate1d(fall, shape)
@@ -63,7 +67,9 @@ def _match(fall: Floats, shape: Floats, plain: Indices) -> Indices:
     steps = steps[strong & (window[:, reach // 4] - window[:, -1] > 0.25 * shape.sum())]
     # A pulse under the step shifts the best fit, but not the valve's sharp opening and closing.
     edges = correlate1d(np.gradient(fall), np.gradient(shape))
-    return np.clip(steps + _around(edges, steps, reach // 2).argmax(axis=1) - reach // 2, 0, len(fall) - 1)
+    if not len(steps):
+        return np.empty(0)
+    return np.clip(highest(edges, steps - reach // 2, steps + reach // 2), 0, len(fall) - 2)
 
 
 def _unrest(pressure: Floats) -> float:
