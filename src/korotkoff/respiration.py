@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-import korotkoff
 from korotkoff.analysis.respiration.recording import (
     Pressures,
     RespirationResult,
@@ -20,6 +20,7 @@ from korotkoff.errors import KorotkoffError, located
 from korotkoff.io.manifest import ManifestRow, read_manifest
 from korotkoff.io.options import ReadOptions
 from korotkoff.io.read import read_recording
+from korotkoff.parallel import map_on_cores
 from korotkoff.progress import track
 from korotkoff.recording import Recording
 
@@ -84,12 +85,7 @@ def study_respiration(
     """
     settings, by = checked_settings(preset, window_s), [by] if isinstance(by, str) else by
     rows, design = read_study(manifest, options, by)
-    outcomes: list[Outcome] = []
-    for row in track(rows, "Analysing"):
-        try:
-            outcomes.append(estimate_row(row, settings, window_s))
-        except KorotkoffError as error:
-            outcomes.append(error)
+    outcomes = list(estimate_rows(rows, settings, window_s))
     with located(manifest):
         study = summarise_study(design, outcomes, by)
     if out is not None:
@@ -123,16 +119,33 @@ def read_study(
     return rows, design
 
 
-def estimate_row(
-    row: ManifestRow, settings: RespirationSettings | None, window_s: float | None
-) -> RespirationResult:
-    return estimate_respiration(
-        row.read(), preset=settings, window_s=window_s, sbp_mmhg=row.sbp, dbp_mmhg=row.dbp
-    )
+def estimate_rows(
+    rows: Sequence[ManifestRow],
+    settings: RespirationSettings | None,
+    window_s: float | None,
+    every_core: bool = False,
+) -> Iterator[Outcome]:
+    """Each row's result or error, in order."""
+    work = partial(_estimate_row, settings=settings, window_s=window_s)
+    may_measure = window_s is None and (settings is None or settings.between_sbp_and_dbp)
+    # The network of `measure` takes every core by itself.
+    alone = not every_core or (may_measure and any(row.sbp is None for row in rows))
+    return track(map(work, rows) if alone else map_on_cores(work, rows), "Analysing", len(rows))
+
+
+def _estimate_row(row: ManifestRow, settings: RespirationSettings | None, window_s: float | None) -> Outcome:
+    try:
+        return estimate_respiration(
+            row.read(), preset=settings, window_s=window_s, sbp_mmhg=row.sbp, dbp_mmhg=row.dbp
+        )
+    except KorotkoffError as error:
+        return KorotkoffError(error.cause, error.remedy, error.where)  # its traceback holds the recording
 
 
 def _measured(recording: Recording) -> Pressures:
-    reading = korotkoff.measure(recording)
+    from korotkoff.measurement import measure
+
+    reading = measure(recording)
     said = "; ".join(warning.rstrip(".") for warning in reading.warnings)
     if reading.quality == "rejected" or reading.sbp_mmhg is None or reading.dbp_mmhg is None:
         raise KorotkoffError(

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 @with_read_options
 def command(
     options: ReadOptions,
-    files: Annotated[list[Path] | None, typer.Argument(metavar="[FILE]...", help="Recordings.")] = None,
+    files: Annotated[list[Path] | None, typer.Argument(metavar="FILE", help="Recordings.")] = None,
     manifest: Annotated[
         Path | None, typer.Option(help="A study's table of recordings, in place of files.")
     ] = None,
@@ -60,39 +60,40 @@ def command(
     import pandas as pd
 
     from korotkoff import respiration
-    from korotkoff.progress import track
 
     settings, paths = respiration.checked_settings(preset, window), files or []
+
+    def estimate(path: Path) -> Outcome:
+        try:
+            return respiration.estimate_respiration(
+                path, preset=settings, window_s=window, sbp_mmhg=sbp, dbp_mmhg=dbp, options=options
+            )
+        except KorotkoffError as error:
+            return error
+
     if manifest:
         rows, design = respiration.read_study(manifest, options, by)
         paths, out = [row.file for row in rows], out or STUDY_FOLDER
+        pending = respiration.estimate_rows(rows, settings, window, every_core=True)
     else:
         design = pd.DataFrame({"file": str(path), "subject": str(path), "repeat": "1"} for path in paths)
+        pending = map(estimate, paths)
+    if out:
+        from korotkoff.report.respiration import check_folder
+
+        check_folder(out)
     outcomes: list[Outcome] = []
 
-    def process(index: int) -> RespirationResult:
-        try:
-            if manifest:
-                result = respiration.estimate_row(rows[index], settings, window)
-            else:
-                result = respiration.estimate_respiration(
-                    paths[index],
-                    preset=settings,
-                    window_s=window,
-                    sbp_mmhg=sbp,
-                    dbp_mmhg=dbp,
-                    options=options,
-                )
-        except KorotkoffError as error:
-            outcomes.append(error)
-            raise
-        if out:
-            outcomes.append(result)
-        return result
+    def process(done: tuple[Path, Outcome]) -> RespirationResult:
+        outcome = done[1]
+        outcomes.append(outcome)
+        if isinstance(outcome, KorotkoffError):
+            raise outcome
+        return outcome
 
-    def show(index: int, result: RespirationResult) -> None:
+    def show(done: tuple[Path, Outcome], result: RespirationResult) -> None:
         if not manifest:
-            _show_recording(paths[index], result)
+            _show_recording(done[0], result)
 
     def finish() -> None:
         if not out or all(isinstance(outcome, KorotkoffError) for outcome in outcomes):
@@ -107,8 +108,8 @@ def command(
             _tell_of_study(study, as_json)
         log.info("Wrote %s, with the tables and figures beside it", page)
 
-    indices = track(range(len(paths)), "Analysing") if manifest else range(len(paths))
-    for_each_input(indices, process, show, as_json, name=paths.__getitem__, then=finish)
+    inputs = zip(paths, pending, strict=True)
+    for_each_input(inputs, process, show, as_json, name=lambda done: done[0], then=finish)
 
 
 def _rounded(value: float | None, decimals: int) -> str | None:

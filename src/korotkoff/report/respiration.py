@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -12,6 +13,7 @@ from korotkoff.analysis.respiration.recording import RespirationResult
 from korotkoff.analysis.respiration.settings import BIN_HZ
 from korotkoff.analysis.respiration.study import COLUMNS, PRESSURES, RespirationStudy
 from korotkoff.analysis.respiration.window import RespirationWindow
+from korotkoff.errors import KorotkoffError
 from korotkoff.io.atomic import write_json
 from korotkoff.io.tables import write_table
 from korotkoff.report import respiration_figures as figures
@@ -24,6 +26,14 @@ Block = str | Table | Picture | Notice
 
 DI_MARCO_BIN_HZ = 0.034
 LEFT_OUT_SHOWN = 60
+TABLES = ("left_out", "windows", "subjects", "means", "anova", "paired", "rates")
+FIGURES = ("waveforms", "spectra", "rate_errors", "bland_altman", "conditions", "reading_by_phase")
+OUTPUTS = (
+    *(f"{name}.csv" for name in (*TABLES, "reading_by_phase")),
+    *(f"{name}.png" for name in FIGURES),
+    "summary.json",
+    "report.html",
+)
 # Each table's caption, what it follows, and its measures.
 HELD_TABLES = (
     ("Modulation: the amplitudes' range over their mean", "Table 3", ("pulse_depth", "sound_depth")),
@@ -40,12 +50,20 @@ DEFLATING_TABLES = (
 )
 
 
+def check_folder(folder: Path) -> None:
+    """An earlier study may be replaced, but not someone's own `subjects.csv`."""
+    taken = [name for name in OUTPUTS if (folder / name).exists()]
+    if folder.is_file() or (taken and "left_out.csv" not in taken):
+        cause = f"holds {taken[0]}, which would be overwritten" if taken else "is a file"
+        raise KorotkoffError(cause, "Choose another folder with --out", folder)
+
+
 def write_study(study: RespirationStudy, folder: Path, source: str) -> Path:
     """Write everything into `folder`, and return the page. `source` names the list of recordings."""
     label, provenance = describe_data(study.design, source)
     kind = label.rpartition("(")[2].rstrip(")") if label != f"Table {source}" else None
     data, paper = kind.capitalize() if kind else "Your recordings", PAPERS.get(study.settings.name)
-    frames = {name: getattr(study, name) for name in ("windows", "subjects", *COLUMNS)}
+    frames = {name: getattr(study, name) for name in TABLES}
     sections = [
         Section("The study", list(_overview(study, kind))),
         Section("Breathing rate", list(_rates(study, paper, data))),
@@ -61,6 +79,10 @@ def write_study(study: RespirationStudy, folder: Path, source: str) -> Path:
     if len(study.paired):
         sections.append(Section("Every test", list(_tests(study, paper))))
 
+    check_folder(folder)
+    for name in OUTPUTS[1:]:  # what an earlier study drew must not pass for this one's
+        with suppress(OSError):
+            (folder / name).unlink()
     for name, frame in frames.items():
         write_table(frame.assign(data=kind or "not stated"), folder / f"{name}.csv")
     summary = {name: frames[name].to_dict("records") for name in COLUMNS}
@@ -109,14 +131,17 @@ def _rates(study: RespirationStudy, paper: Paper | None, data: str) -> Iterator[
             yield Picture("waveforms", caption, figures.waveforms(first, data))
         caption = "The 4 Hz series and their spectra." + _after(paper if deflating else None, "Figs. 1 and 2")
         yield Picture("spectra", caption, figures.spectra(examples, data))
+    repeats = Table(f"{data}: the difference between repeats.", tables.repeat_rows(study, paper))
     estimates = [name for name in tables.ESTIMATES if (windows[name] - windows["reference_hz"]).notna().any()]
     if not estimates:
         yield "No window has both a reference and an estimate to compare. The rates are in windows.csv."
+        yield repeats
         return
     caption = f"{data}: rates within {1000 * study.settings.agreement_hz:.0f} mHz of the reference."
     yield Table(
         caption + _after(paper, "Table 3" if deflating else "Table 2"), tables.rate_rows(study, paper)
     )
+    yield repeats
     yield (
         "A window with no estimate counts as one that does not agree. The error is the reference less the "
         "estimate, as mean ± SD. Its p, and that between repeats, are from t tests on subjects' means. "
@@ -142,6 +167,8 @@ def _conditions(study: RespirationStudy, paper: Paper | None, data: str) -> Iter
     )
     for caption, original, measures in DEFLATING_TABLES if deflating else HELD_TABLES:
         yield Table(f"{caption}.{_after(paper, original)}", tables.measure_rows(study, measures, data, paper))
+    if paper and "all" in paper.measures.get("rr_s", {}) and study.conditions and study.windows["rr_s"].any():
+        yield f"{paper.label} gives one RR interval for all conditions: {paper.measures['rr_s']['all']} s."
     compared = set(study.paired["measure"])
     wanted = ("pulse_depth", "resp_pulse_phase", "sound_depth", "resp_sound_phase")
     if not deflating and (drawn := [name for name in wanted if name in compared][:2]):

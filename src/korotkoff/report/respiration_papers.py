@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+PLUS_MINUS = "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}"
+
 
 @dataclass(frozen=True)
 class Paper:
@@ -23,7 +25,7 @@ class Paper:
 
 def _by(levels: str, **rows: str) -> dict[str, dict[str, str]]:
     return {
-        name: dict(zip(levels.split("|"), cells.replace("±", " ± ").split("|"), strict=True))
+        name: dict(zip(levels.split("|"), cells.replace("±", PLUS_MINUS).split("|"), strict=True))
         for name, cells in rows.items()
     }
 

@@ -9,7 +9,7 @@ import numpy as np
 from korotkoff.analysis.respiration.design import level_key
 from korotkoff.analysis.respiration.study import RespirationStudy
 from korotkoff.report.cells import UNKNOWN, format_p
-from korotkoff.report.respiration_papers import Paper
+from korotkoff.report.respiration_papers import PLUS_MINUS, Paper
 
 Rows = list[dict[str, object]]
 
@@ -39,7 +39,7 @@ def fixed(value: float, decimals: int) -> str:
 
 
 def _with_sd(mean: float, sd: float, decimals: int) -> str:
-    return fixed(mean, decimals) + (f" ± {sd:.{decimals}f}" if np.isfinite(sd) else "")
+    return fixed(mean, decimals) + (f"{PLUS_MINUS}{sd:.{decimals}f}" if np.isfinite(sd) else "")
 
 
 def _decimals(study: RespirationStudy, measure: str) -> int:
@@ -86,11 +86,22 @@ def rate_rows(study: RespirationStudy, paper: Paper | None) -> Rows:
             "Error (mHz)": _with_sd(1000 * rate.bias_hz, 1000 * rate.sd_hz, 0),
             "p": format_p(rate.bias_p),
         }
-        if study.rates["repeat_pairs"].any():
-            row["RMS between repeats (mHz)"] = fixed(1000 * rate.repeat_rms_hz, 0)
-            row["p, repeats"] = format_p(rate.repeat_p)
-            if paper and paper.rms_mhz:
-                row[f"{paper.label}: RMS"] = paper.rms_mhz.get(rate.estimate, {}).get(level)
+        rows.append(row)
+    return rows
+
+
+def repeat_rows(study: RespirationStudy, paper: Paper | None) -> Rows:
+    rows = []
+    for rate in study.rates[study.rates["repeat_pairs"] > 0].itertuples():
+        row: dict[str, object] = {
+            "Estimate": ESTIMATES[rate.estimate],
+            "Windows": _group(rate.condition, rate.level),
+            "Pairs": rate.repeat_pairs,
+            "RMS (mHz)": fixed(1000 * rate.repeat_rms_hz, 0),
+            "p": format_p(rate.repeat_p),
+        }
+        if paper and paper.rms_mhz:
+            row[f"{paper.label}: RMS"] = paper.rms_mhz.get(rate.estimate, {}).get(level_key(rate.level))
         rows.append(row)
     return rows
 
@@ -113,7 +124,7 @@ def measure_rows(
             "n": paper and paper.subjects,
         }
         for mean in means.itertuples():
-            if mean.condition == "all" and study.conditions and "rr_s" not in measures:
+            if mean.condition == "all" and study.conditions:
                 continue
             column = _group(mean.condition, mean.level)
             ours[column] = _with_sd(mean.mean, mean.sd, _decimals(study, measure))

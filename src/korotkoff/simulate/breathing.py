@@ -18,7 +18,7 @@ from korotkoff.simulate.subjects import Subject, draw_subject
 DEFAULT_SUBJECTS = 20
 INFLATED_MMHG = 200.0
 SHORTEST_INTERVAL_S = 11.0  # everyone in the paper had 10 s or more from SBP to DBP
-DEEP = 2.0  # assumed: the paper gives no depths
+DEEP = (1.6, 2.4)  # times the normal depth. Assumed, as the paper gives no depths
 READINGS_EACH = 25
 
 
@@ -30,7 +30,7 @@ def _normal_and_deep(rng: Rng) -> dict[str, Subject]:
         normal,
         rate_hz=max(normal.rate_hz * rng.normal(0.83, 0.08), 0.125),
         irregularity=normal.irregularity / 2,
-        depth=DEEP,
+        depth=rng.uniform(*DEEP),
     )
     return {
         "normal": replace(person, breathing=normal),

@@ -73,7 +73,7 @@ class RecordingBeats:
                 choices = [f"sound_by_{by}" for by in (*tracks, "sound")] if name == "sound" else [name]
                 key = next((choice for choice in choices if choice in self.tracks), None)
                 if key is None:
-                    reasons[name] = "no other channel shows the beats at which to measure the sounds"
+                    reasons[name] = f"the sounds cannot be cut into beats: {'; '.join(reasons.values())}"
                     continue
                 track = self.tracks[key].within(span_s)
                 reason = _silence(track) or beat_fault(track.time_s, span_s, track.role) or _moving(track)

@@ -190,6 +190,8 @@ def _add_amplitudes(found: dict[str, Any], name: str, beats: Beats, settings: Re
     ticks_s, samples = spectrum.evenly(track.time_s, amplitudes)
     rate_hz = _peak(found, name, Signal(samples, SERIES_RATE_HZ, start_s=ticks_s[0]))
     _check_alias(found, rate_hz, track, settings)
+    if not spectrum.is_summit(found["spectra"][name], rate_hz):
+        found["warnings"] += (f"{name}_hz is the band's edge and no true peak, so it is doubtful",)
     found[f"{name}_hz"] = rate_hz
     if "reference_hz" in found:
         found[f"{name}_modulated"] = agrees(rate_hz, found["reference_hz"], settings.agreement_hz)
