@@ -24,6 +24,7 @@ SHORTEST_S = 2.0
 REFRACTORY_S = 0.2
 LONGEST_GAP_S = 0.012  # of missing samples, inside a complex that is kept
 SMOOTHING_S = 0.006
+SHARP_S = 0.002
 SPIKE_S = 0.014  # a median this long removes a pacemaker's spike and leaves a Q wave
 HALF_WIDTH_S = 0.08
 LONGEST_RISE_S = 0.16
@@ -32,8 +33,8 @@ SAME_SHAPE = 0.8  # correlation above which two complexes are alike
 # Slopes as shares of the complex's steepest. Several levels of "flat" vote, as any one can slip into the
 # P wave or miss a small Q wave.
 STEEP = 0.2
-FLAT = (0.015, 0.02, 0.03, 0.045, 0.06)
-FLAT_S = 0.008
+FLAT = (0.01, 0.015, 0.02, 0.03, 0.045)
+FLAT_S = 0.01
 LONGEST_LEAD_IN_S = 0.04  # from the onset to the first steep stroke
 
 CHECK_LEAD = "Check the electrodes, or choose another channel with --ecg"
@@ -152,9 +153,18 @@ def _peak_times_s(ecg: Signal, clean: Floats, peaks: Indices) -> Floats:
 
 
 def _averaged_slopes(clean: Floats, peaks: Indices) -> tuple[Floats, Floats]:
-    """Slopes around each peak, averaged with its neighbours of like shape, and the noise left in them."""
-    slope, coarse = (gaussian_filter1d(clean, width_s * RATE_HZ, order=1) for width_s in (SMOOTHING_S, 0.008))
-    own = _windows(slope, peaks, LONGEST_RISE_S, HALF_WIDTH_S)
+    """Slopes around each peak, averaged with its neighbours of like shape, and the noise left in them.
+
+    Each has a first axis of two: smoothed by SMOOTHING_S, then by SHARP_S.
+    """
+    coarse, *both = (
+        gaussian_filter1d(clean, width_s * RATE_HZ, order=1) for width_s in (0.008, SMOOTHING_S, SHARP_S)
+    )
+
+    def slopes_at(centres: Indices) -> Floats:
+        return np.stack([_windows(slope, centres, LONGEST_RISE_S, HALF_WIDTH_S) for slope in both])
+
+    own = slopes_at(peaks)
     shifts = np.arange(-_samples(0.008), _samples(0.008) + 1)
     shapes = np.stack([_windows(coarse, peaks + shift, HALF_WIDTH_S, HALF_WIDTH_S) for shift in shifts], 1)
     shapes = _unit_length(shapes)
@@ -164,22 +174,20 @@ def _averaged_slopes(clean: Floats, peaks: Indices) -> tuple[Floats, Floats]:
         other = wanted.clip(0, len(peaks) - 1)
         likeness = np.einsum("bst,bt->bs", shapes[other], shapes[:, len(shifts) // 2])
         alike = ((other == wanted) & (likeness.max(axis=1) > SAME_SHAPE))[:, None]
-        aligned = _windows(
-            slope, peaks[other] + shifts[likeness.argmax(axis=1)], LONGEST_RISE_S, HALF_WIDTH_S
-        )
+        aligned = slopes_at(peaks[other] + shifts[likeness.argmax(axis=1)])
         total += alike * aligned
         squares += alike * aligned**2
         count += alike
     mean = total / count
-    variance = np.median(squares / count - mean**2, axis=1, keepdims=True) / np.maximum(count - 1, 1)
-    lone_noise = 0.5 * np.median(np.abs(own), axis=1, keepdims=True)
+    variance = np.median(squares / count - mean**2, axis=-1, keepdims=True) / np.maximum(count - 1, 1)
+    lone_noise = 0.5 * np.median(np.abs(own), axis=-1, keepdims=True)
     return mean, np.where(count < 3, lone_noise, np.sqrt(np.abs(variance)))
 
 
 def _rise_s(clean: Floats, peaks: Indices) -> Floats:
     """The time from each complex's onset to its peak."""
-    slopes, noise = _averaged_slopes(median_filter(clean, _samples(SPIKE_S)), peaks)
-    size, index = np.abs(slopes), np.arange(slopes.shape[1])
+    slopes, (noise, sharp_noise) = _averaged_slopes(median_filter(clean, _samples(SPIKE_S)), peaks)
+    (size, sharp), index = np.abs(slopes), np.arange(slopes.shape[-1])
     peak, width = _samples(LONGEST_RISE_S), _samples(FLAT_S)
     inside = size * (index >= peak - _samples(HALF_WIDTH_S))
     steepest = inside.max(axis=1, keepdims=True)
@@ -187,6 +195,11 @@ def _rise_s(clean: Floats, peaks: Indices) -> Floats:
     recent = maximum_filter1d(size, width, axis=1, origin=(width - 1) // 2)
     recent[(lead_in < 0) | (lead_in > _samples(LONGEST_LEAD_IN_S))] = np.inf
     flattest = 1.2 * recent.min(axis=1, keepdims=True)  # a fast heart leaves no flat stretch at all
-    limits = (np.maximum(np.hypot(share * steepest, 2 * noise), flattest) for share in FLAT)
-    onsets = [index[-1] - (recent <= limit)[:, ::-1].argmax(axis=1) for limit in limits]
+    onsets = []
+    for share in FLAT:
+        limit = np.maximum(np.hypot(share * steepest, 2 * noise), flattest)
+        since = index - index[-1] + (recent <= limit)[:, ::-1].argmax(axis=1, keepdims=True)
+        # Smoothing spreads a sharp corner backwards, so go on while the sharper slope is still flat.
+        moving = (since > 0) & (sharp > np.maximum(limit, sharp_noise))
+        onsets.append((moving | (since > _samples(2 * SMOOTHING_S))).argmax(axis=1) - 1)
     return (peak - np.mean(onsets, axis=0)) / RATE_HZ

@@ -1,0 +1,99 @@
+"""`korotkoff qkd-model`."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from korotkoff.cli.common import JsonFlag, print_json, print_table
+from korotkoff.errors import KorotkoffError, located
+
+TABLES_FOLDER = Path("results/qkd-model")
+MEASURES = ("dbp_mmhg", "sbp_mmhg", "qkd_ms", "pre_ejection_ms", "propagation_ms")
+STAGE_COLUMNS = ("qkd_ms", "dbp_mmhg", "pulse_rate_bpm")
+SET_HELP = "Change rav, rsc, cad, cap, emax, vlv, pmin, l, ts, th, floor or pulse_rate_bpm. Repeat for more."
+STAGES_HELP = f"Estimate contractility from a table of {', '.join(STAGE_COLUMNS)}, with rest first."
+
+
+def command(
+    changes: Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help=SET_HELP)] = None,
+    tables: Annotated[bool, typer.Option("--tables", help="Compute the paper's Tables 3 to 6 too.")] = False,
+    stages: Annotated[Path | None, typer.Option(metavar="FILE", help=STAGES_HELP)] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help=f"Write waveforms, figures and a page. For --tables: {TABLES_FOLDER}."
+        ),
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Run the ventricle and artery model of Türkmen 2001, or solve it for contractility."""
+    if stages:
+        if changes or tables or out:
+            raise KorotkoffError("--stages does not go with --set, --tables or --out", "Leave those out")
+        _solve_stages(stages, as_json)
+        return
+
+    from korotkoff.analysis.qkd.tables import compute_tables
+    from korotkoff.circulation import Circulation, run_circulation
+    from korotkoff.report.qkd_model_tables import beat_rows, compared_tables, offset_text
+
+    beat = run_circulation(Circulation.from_settings(_settings(changes or [])))
+    computed = compute_tables() if tables else None
+    if folder := out or (TABLES_FOLDER if tables else None):
+        from korotkoff.report.qkd_model import write_report
+
+        page = write_report(beat, computed, folder)
+        logging.getLogger(__name__).info("Wrote %s, with the tables and figures beside it", page)
+    if as_json:
+        measures = {name: getattr(beat, name) for name in MEASURES}
+        print_json(
+            None, measures | {"parameters": beat.parameters, "qk_curve": beat.qk_curve(), "tables": computed}
+        )
+        return
+    print_table("The model's steady beat", beat_rows(beat))
+    if computed:
+        for caption, rows in compared_tables(computed).items():
+            print_table(caption, rows)
+        print(offset_text(computed))
+    else:
+        curve = [
+            {"Cuff (mmHg)": f"{p.cuff_mmhg:.1f}", "Q-K (ms)": f"{p.qk_ms:.1f}"} for p in beat.qk_curve(6)
+        ]
+        print_table("Q-K from DBP to SBP", curve)
+
+
+def _settings(changes: list[str]) -> dict[str, str]:
+    settings = {}
+    for change in changes:
+        name, equals, value = change.partition("=")
+        if not equals:
+            raise KorotkoffError(f"--set {change} has no value", "Write it like --set emax=1.2")
+        settings[name.strip()] = value
+    return settings
+
+
+def _solve_stages(path: Path, as_json: bool) -> None:
+    from korotkoff.analysis.qkd.contractility import Load, estimate_contractility
+    from korotkoff.analysis.qkd.stages import stage_name
+    from korotkoff.io.tables import load_table
+    from korotkoff.report.qkd_tables import index_text
+
+    table = load_table(path, STAGE_COLUMNS, STAGE_COLUMNS, {"dbp": "dbp_mmhg", "qkd": "qkd_ms"})
+    if "subject" in table.frame and table.frame["subject"].nunique() > 1:
+        raise KorotkoffError("holds more than one subject", "Give each test a table of its own", path)
+    loads, solved, shown = [], [], []
+    for number, row in zip(table.row_numbers, table.frame.to_dict("records"), strict=True):
+        with located(f"{path}, row {number}"):
+            loads.append(Load(*(float(row[name]) for name in STAGE_COLUMNS)))
+            found = estimate_contractility(loads[0], loads[-1])
+        given = {"stage": row.get("stage") or stage_name(len(solved)), **vars(loads[-1])}
+        solved.append(given | {"contractility": found.index, "contractility_range": (found.low, found.high)})
+        shown.append(given | {"contractility": index_text(found.index, found.low, found.high)})
+    if as_json:
+        print_json(path, {"stages": solved})
+    else:
+        print_table(f"{path}: the model's contractility over rest, with its range over compliance", shown)
