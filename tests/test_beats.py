@@ -45,6 +45,11 @@ def test_real_pulses_do_not_depend_on_the_sampling_rate(traces, pulses):
         assert slow.pulse_rate_bpm == pytest.approx(usual.pulse_rate_bpm, rel=0.03), name
 
 
+def test_every_real_pulse_rises_from_its_foot(pulses):
+    for name, found in pulses.items():
+        assert np.all(found.foot_s < found.time_s) and np.all(found.amplitude_mmhg > 0), name
+
+
 def test_the_cuff_alone_is_within_7_and_5_mmhg_of_the_recorder(pulses, real_data):
     recorded = pd.read_csv(real_data / "cuff/index.csv", index_col="file")[["sbp", "dbp"]].dropna()
     estimates = [estimate_oscillometric(pulses[name]) for name in recorded.index]

@@ -163,6 +163,14 @@ def test_a_wave_may_have_any_unit(scale):
     assert found.amplitude == pytest.approx(scale, rel=0.05)
 
 
+def test_a_wave_has_no_pulses_while_its_sensor_is_off():
+    time_s = np.arange(60 * RATE_HZ) / RATE_HZ
+    wave = np.exp(-(((time_s % 0.8 - 0.4) / 0.1) ** 2)) * (np.abs(time_s - 32) > 8)
+    found = find_wave_pulses(Signal(wave + np.random.default_rng(0).normal(0, 0.02, len(wave)), RATE_HZ))
+    assert np.all(np.abs(found.time_s - 32) > 8)
+    assert found.pulse_rate_bpm == pytest.approx(75, abs=0.5)
+
+
 @given(
     levels=st.lists(st.floats(-20, 300), min_size=2, max_size=8),
     step_s=st.floats(0.5, 12),

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import isotonic_regression
 
@@ -50,10 +51,7 @@ class Oscillometric:
 
 def estimate_oscillometric(pulses: CuffPulses) -> Oscillometric:
     """SBP, DBP and MAP from the pulses of one deflation. Nothing is extrapolated beyond the trace."""
-    usual = local_median(pulses.amplitude_mmhg, 5)
-    steady = (pulses.amplitude_mmhg < _ARTEFACT_RATIO * usual) & (
-        pulses.amplitude_mmhg > usual / _ARTEFACT_RATIO
-    )
+    steady = _is_steady(pulses.amplitude_mmhg)
     cuff_mmhg, heights = pulses.cuff_mmhg[steady], pulses.amplitude_mmhg[steady]
     if len(heights) < _FEWEST_PULSES:
         return Oscillometric(None, None, None, ("Too few steady cuff pulses. Deflate at 2 to 3 mmHg/s.",))
@@ -87,6 +85,13 @@ def estimate_oscillometric(pulses: CuffPulses) -> Oscillometric:
     # The highest point of a flat top moves with every breath; its centre does not.
     mean_mmhg = float(np.average(grid, weights=np.maximum(share - _TOP_RATIO, 0)))
     return Oscillometric(sbp, dbp, mean_mmhg, (*warnings, *doubts), grid, envelope)
+
+
+def _is_steady(heights: Floats) -> NDArray[np.bool_]:
+    """A turn of the valve swells up to three pulses in a row, and a premature beat shrinks one."""
+    usual = local_median(heights, 7)
+    least = np.minimum(usual, local_median(heights, 3))
+    return (heights < usual * _ARTEFACT_RATIO) & (heights > least / _ARTEFACT_RATIO)
 
 
 def _envelope(cuff_mmhg: Floats, heights: Floats) -> tuple[Floats, Floats]:

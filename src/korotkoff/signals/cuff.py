@@ -28,6 +28,7 @@ __all__ = [
 
 _SHORTEST_TRACE_S = 3.0
 _LEAST_PULSE_MMHG = 0.1
+_DEAD_SHARE = 0.1  # of a wave's usual pulse; in a stretch this flat, the sensor is off
 _STEP_RESIDUE = 0.12  # the share of a valve's step that taking it away may leave behind
 
 
@@ -122,7 +123,7 @@ def find_wave_pulses(wave: Signal) -> WavePulses:
         KorotkoffError: The wave shows no pulse.
     """
     clean = _prepare(wave, "pulse")
-    found = _pulses(clean, np.zeros_like(clean.samples), 0.0)
+    found = _pulses(clean, np.zeros_like(clean.samples), dead_share=_DEAD_SHARE)
     if found is None:
         raise KorotkoffError("the wave shows no pulse", "Choose another channel with --pulse or --cuff")
     return found
@@ -137,7 +138,9 @@ def _prepare(trace: Signal, role: str) -> Signal:
     return clean_trace(trace)
 
 
-def _pulses(wave: Signal, staircase: Floats, least_amplitude: float) -> WavePulses | None:
+def _pulses(
+    wave: Signal, staircase: Floats, least_amplitude: float = 0.0, dead_share: float = 0.0
+) -> WavePulses | None:
     samples = wave.samples - staircase
     upstrokes = find_upstrokes(samples)
     # A pulse cut by either end has no true foot or peak.
@@ -150,16 +153,22 @@ def _pulses(wave: Signal, staircase: Floats, least_amplitude: float) -> WavePuls
     if not traits.is_lopsided:
         step = np.max(staircase[: -samples_in(0.5)] - staircase[samples_in(0.5) :])
         least_amplitude = max(least_amplitude, _STEP_RESIDUE * step)
-    if not traits.is_heart or local_median(outline.heights, 5).max() <= least_amplitude:
+    level = local_median(outline.heights, 5)
+    if not traits.is_heart or level.max() <= least_amplitude:
         return None
     baseline = outline.baseline + staircase
-    time_s = wave.start_s + outline.peaks / wave.rate_hz
+    # Rhythm may place a beat where a turn of the valve hides it; that is no pulse to measure.
+    seen = (outline.heights > 0) & (outline.peaks > outline.feet)
+    seen &= level > dead_share * np.quantile(level, 0.75)
+    if seen.sum() < FEWEST_BEATS:
+        return None
+    peaks = outline.peaks[seen]
     return WavePulses(
-        time_s=time_s,
-        foot_s=wave.start_s + outline.feet / wave.rate_hz,
-        amplitude=outline.heights,
-        level=value_at(outline.peaks, baseline),
-        pulse_rate_bpm=mean_rate_bpm(upstrokes / wave.rate_hz),
+        time_s=wave.start_s + peaks / wave.rate_hz,
+        foot_s=wave.start_s + outline.feet[seen] / wave.rate_hz,
+        amplitude=outline.heights[seen],
+        level=value_at(peaks, baseline),
+        pulse_rate_bpm=mean_rate_bpm(upstrokes[seen] / wave.rate_hz),
         baseline=replace(wave, samples=baseline),
         oscillation=replace(wave, samples=oscillation),
     )

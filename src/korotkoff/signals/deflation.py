@@ -147,7 +147,7 @@ def _why_no_deflation(trend: Floats) -> KorotkoffError:
     if held_s >= SHORTEST_S and held_s > 0.6 * len(inflated) / WORKING_RATE_HZ:
         return KorotkoffError(
             f"there is no deflation: the cuff is held near {level:.0f} mmHg for {held_s:.0f} s",
-            f"{_RECORD_IT}. To list the pulses of a held cuff, give its channel to `korotkoff beats --pulse`",
+            f"{_RECORD_IT}. `korotkoff beats --pulse` lists the pulses of a hold with no pumping",
         )
     fall_mmhg = highest - trend[top:].min()
     if rise_mmhg > 2 * _LEAST_FALL_MMHG and rising_s >= 2 * SHORTEST_S:
