@@ -87,7 +87,7 @@ def test_rejected_measurements_are_counted_and_left_out(cli, tmp_path):
     [
         ({"sbp": [120, 0, 120]}, "sbp is 0 in data row 2"),
         ({"sbp": [16.1, 16, 17]}, "kPa"),
-        ({"dbp_reference": [80, 80, 130]}, "data row 3, not above dbp_reference"),
+        ({"dbp_reference": [80, 80, 130]}, "data row 3, below dbp_reference"),
         ({"dbp": ["80", "high", "80"]}, "'high' in data row 2"),
         ({"subject": ["a", "", "b"]}, "subject is blank"),
         ({"sbp": np.nan, "dbp": np.nan}, "no row has both"),

@@ -111,9 +111,9 @@ def _pressures(readings: pd.DataFrame) -> pd.DataFrame:
         )
     for suffix in ("", "_reference"):
         refuse_rows(
-            mmhg[f"sbp{suffix}"] <= mmhg[f"dbp{suffix}"],
+            mmhg[f"sbp{suffix}"] < mmhg[f"dbp{suffix}"],
             mmhg[f"sbp{suffix}"],
-            f"not above dbp{suffix}",
+            f"below dbp{suffix}",
             "Check whether the two are swapped",
         )
     return mmhg

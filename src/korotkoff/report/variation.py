@@ -5,7 +5,15 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
-from korotkoff.analysis.variation import INWARD, PLATEAU_POINTS, REACH_BEATS, Boundary, Stability, Variation
+from korotkoff.analysis.variation import (
+    INWARD,
+    PLATEAU_POINTS,
+    REACH_BEATS,
+    Boundary,
+    FoldScores,
+    Stability,
+    Variation,
+)
 from korotkoff.report.cells import UNKNOWN, format_p
 from korotkoff.report.figures import MUTED, OURS, PAPER, new_figure
 from korotkoff.report.page import Notice, Picture, Section, Table
@@ -131,7 +139,7 @@ def _beside_paper(result: Variation, data: str) -> list[dict[str, object]]:
 
 
 def _score_rows(result: Variation) -> list[dict[str, object]]:
-    folds = [(scores.fold, scores) for scores in result.folds if scores.fold is not None]
+    folds: list[tuple[object, FoldScores | Variation]] = [(each.fold, each) for each in result.folds]
     return [
         {
             "Fold": name,
@@ -143,6 +151,7 @@ def _score_rows(result: Variation) -> list[dict[str, object]]:
             "AUROC": format_fixed(scores.auroc, 3),
         }
         for name, scores in [*folds, ("All", result)]
+        if name is not None
     ]
 
 
