@@ -33,7 +33,7 @@ def test_the_authors_readings_give_the_checked_values(cli, real_data):
 
 @pytest.mark.parametrize(("mean", "limit"), [(0, 6.95), (2, 6.65), (-4, 5.64), (5, 4.79)])
 def test_criterion_2_follows_the_standards_table(mean, limit):
-    assert subject_sd_limit(mean) == pytest.approx(limit, abs=0.035)
+    assert subject_sd_limit(mean) == pytest.approx(limit, abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -80,6 +80,13 @@ def test_rejected_measurements_are_counted_and_left_out(cli, tmp_path):
     assert counted == {"sbp": pytest.approx([3, 1, 2, 4]), "dbp": [2, 2, 2, -2]}
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "left out" in outcome.stderr and "too small" in page and "data:image/png" in page
+
+
+def test_the_page_never_replaces_the_table(cli, tmp_path):
+    file = tmp_path / "readings.csv"
+    readings([1, 2]).to_csv(file, index=False)
+    assert cli("agreement", file, "--report", file).status == 2
+    assert len(pd.read_csv(file)) == 2
 
 
 @pytest.mark.parametrize(

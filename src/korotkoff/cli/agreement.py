@@ -27,7 +27,7 @@ def command(
     from korotkoff.io.tables import read_table
     from korotkoff.report.agreement import NOT_A_VALIDATION, agreement_rows, agreement_sections
     from korotkoff.report.page import write_page
-    from korotkoff.report.statistics import describe_data
+    from korotkoff.report.statistics import describe_data, protect_table
 
     with located(file):
         table = read_table(file, required=("subject", *PRESSURES), numeric=PRESSURES)
@@ -36,6 +36,7 @@ def command(
         logging.getLogger(__name__).warning(note)
     label, provenance = describe_data(table, file.name)
     if report:
+        protect_table(file, report)
         write_page(
             report, "Agreement of blood pressure readings", provenance, agreement_sections(result, label)
         )

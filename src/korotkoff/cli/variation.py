@@ -26,7 +26,7 @@ def command(
     from korotkoff.analysis.variation import INWARD, analyse_variation
     from korotkoff.io.tables import read_table
     from korotkoff.report.page import write_page
-    from korotkoff.report.statistics import describe_data
+    from korotkoff.report.statistics import describe_data, protect_table
     from korotkoff.report.variation import position_rows, variation_sections
 
     with located(file):
@@ -36,6 +36,7 @@ def command(
         result = analyse_variation(table)
     label, provenance = describe_data(table, file.name)
     if report:
+        protect_table(file, report)
         write_page(report, "Variation of Korotkoff sounds", provenance, variation_sections(result, label))
     if as_json:
         print_json(file, result)
