@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import logging
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from korotkoff.cli.common import Files, JsonFlag, for_each_input, print_table, with_read_options
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.options import ReadOptions
+
+if TYPE_CHECKING:
+    from korotkoff.io.read import Inspection
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +49,7 @@ def command(
                 "name": channel.name,
                 "unit": channel.unit or None,
                 "rate_hz": channel.rate_hz,
-                "samples": len(channel.samples),
+                "samples": channel.stored or len(channel.samples),
                 "role": found.role_of(channel),
             }
             for channel in found.channels
@@ -54,7 +57,7 @@ def command(
         return {"format": found.format, "blocks": found.blocks, "channels": channels, "warnings": warnings}
 
     def show(file: Path, result: dict[str, Any]) -> None:
-        block = f", block {options.block or 1} of {result['blocks']}" if result["blocks"] > 1 else ""
+        block = f", {result['blocks']} blocks" if result["blocks"] > 1 else ""
         rows = [
             channel | {"rate_hz": channel["rate_hz"] and f"{channel['rate_hz']:.6g}"}
             for channel in result["channels"]
@@ -75,7 +78,7 @@ def _picture_paths(files: list[Path], plot: Path) -> dict[Path, Path]:
     return {file: plot / f"{'' if distinct else f'{n}-'}{file.name}.png" for n, file in enumerate(files, 1)}
 
 
-def _draw(found: Any, path: Path) -> None:
+def _draw(found: Inspection, path: Path) -> None:
     from dataclasses import replace
 
     from korotkoff.report.channels import channels_figure

@@ -6,7 +6,9 @@ import csv
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,7 @@ SPACES = " "  # as a separator: any run of blanks
 SEPARATORS = ("\t", ";", ",", "|", SPACES)
 
 _MISSING = {"", "-", "--", "*", "?", ".", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>"}
-_SECOND_WORDS = {"pressure", "sound", "sounds", "signal", "wave", "value", "stamp", "belt"}
+_SECOND_WORDS = ("pressure", "signal", "wave", "value", "stamp", "belt", "sounds", "sound")
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9][0-9]{0,2}(?:,[0-9]{3})+(?:\.[0-9]*)?"),
@@ -51,16 +53,20 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells[:end]
 
 
-def regroup_names(cells: list[str], units_only: bool = False) -> list[str]:
-    """Rejoin names that blanks have split, as in `Cuff Pressure (kPa)`, or only their bracketed units."""
+def regroup_names(cells: list[str], width: int | None = None) -> list[str]:
+    """Rejoin names that blanks have split, as in `Cuff Pressure (kPa)`, as far as needed to fit `width`."""
     groups: list[str] = []
     for cell in cells:
         is_open = groups and sum(map(groups[-1].count, "([")) > sum(map(groups[-1].count, ")]"))
-        continues = not units_only and (is_unit(cell) or cell.lower() in _SECOND_WORDS)
-        if groups and (is_open or continues or cell.startswith(("(", "["))):
+        if groups and (is_open or cell.startswith(("(", "["))):
             groups[-1] += f" {cell}"
         else:
             groups.append(cell)
+    for second_word in (None, *_SECOND_WORDS):
+        for at in range(len(groups) - 1, 0, -1):
+            word = groups[at].lower().partition(" ")[0].partition("(")[0].partition("[")[0]
+            if width and len(groups) > width and (word == second_word if second_word else is_unit(word)):
+                groups[at - 1 : at + 1] = [f"{groups[at - 1]} {groups[at]}"]
     return groups
 
 
@@ -74,35 +80,39 @@ def parse_number(cell: str, decimal: str = ".") -> float | None:
     if not text.isascii():
         text = re.sub("(?<=[0-9])[\u00a0\u202f\u2009](?=[0-9]{3})", "", text)
         text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
-    if _GROUPED[decimal].fullmatch(text):
-        text = text.replace("," if decimal == "." else ".", "")
+    if _GROUPED[decimal or "."].fullmatch(text):
+        text = text.replace("." if decimal == "," else ",", "")
     if _PLAIN.fullmatch(plain := text.replace(",", ".")):
         return value if math.isfinite(value := float(plain)) else None
     return math.nan if is_missing(text) else None
 
 
 def is_number(cell: str) -> bool:
+    if _PLAIN.fullmatch(cell):
+        return True
     value = parse_number(cell)
     if value is None:
         value = parse_number(cell, ",")
     return value is not None and not math.isnan(value)
 
 
-def decimal_mark(cells: Iterable[str], otherwise: str) -> str:
-    """The mark that the cells prove: `0,5` and `1.234,5` do, `1,234` does not."""
-    votes = {".": 0, ",": 0}
+def decimal_mark(cells: Iterable[str], otherwise: str = "") -> str:
+    """The mark that cells prove (`0,5` does, `1,234` does not), else `otherwise`, else the one in use."""
+    proved, used = Counter[str](), Counter[str]()
     for cell in cells:
-        mark = "," if cell.rfind(",") > cell.rfind(".") else "."
-        other = "," if mark == "." else "."
-        if mark in cell and not _GROUPED[other].fullmatch(cell.strip()) and is_number(cell):
-            votes[mark] += 1
-    return otherwise if votes["."] == votes[","] else max(votes, key=votes.__getitem__)
+        mark, other = ",." if cell.rfind(",") > cell.rfind(".") else ".,"
+        if mark in cell and is_number(cell):
+            used[mark] += 1
+            proved[mark] += not _GROUPED[other].fullmatch(cell.strip())
+    if proved["."] != proved[","]:
+        return proved.most_common(1)[0][0]
+    return otherwise or (used.most_common(1)[0][0] if used else "")
 
 
 def parse_numbers(cells: Any, decimal: str) -> tuple[Floats, NDArray[np.bool_]]:
     """A column's values, and where a cell is neither a number nor a mark for a missing one."""
     codes, distinct = pd.factorize(np.asarray(cells, dtype=object))
-    decimal = decimal_mark((cell for cell in distinct[:2000] if isinstance(cell, str)), decimal)
+    decimal = decimal_mark(islice((cell for cell in distinct if isinstance(cell, str)), 2000), decimal)
     parsed = [cell if isinstance(cell, float) else parse_number(str(cell), decimal) for cell in distinct]
     parsed.append(math.nan)  # factorize gives empty cells the code -1
     return np.array(parsed, dtype=float)[codes], np.array([value is None for value in parsed])[codes]

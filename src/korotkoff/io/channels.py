@@ -21,6 +21,7 @@ class Channel:
         rate_hz: The rate that the format records for it; None if that must come from time stamps.
         is_time: It is known to hold time stamps, whatever its name.
         no_rate: Why its time column gives no rate, where an option can settle that.
+        stored: How many samples the file holds, where gaps in time have added missing ones.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Channel:
     start_s: float = 0.0
     is_time: bool = False
     no_rate: KorotkoffError | None = None
+    stored: int | None = None
 
     def __str__(self) -> str:
         return repr(self.name) if self.name == self.column else f"{self.name!r} (column {self.column})"

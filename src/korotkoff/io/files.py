@@ -77,9 +77,14 @@ def unpacked(path: Path, limit: int = MAX_BYTES) -> Iterator[Path]:
         return
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "unpacked")
-        with parsing("gzip"), gzip.open(path) as source, copy.open("wb") as target:
+        with (
+            parsing("gzip"),
+            path.open("rb") as packed,
+            gzip.open(packed) as source,
+            copy.open("wb") as target,
+        ):
             while chunk := source.read(2**22):
-                check_bytes(target.tell() + len(chunk), stored, limit)
+                check_bytes(target.tell() + len(chunk), packed.tell(), limit)
                 target.write(chunk)
         yield _not_empty(copy)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.cells import (
@@ -24,14 +25,19 @@ from korotkoff.io.roles import names_a_role
 
 COMMENT_MARKS = ("#", "%", "//", "```")
 _HEAD_BYTES = 2**17
-_SAMPLE_LINES = 40
+_HEAD_LINES = 2000
+_SAMPLE_LINES = 24
+_DIGIT = re.compile(r"\d")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Attributes:
-    width: The number of columns.
-    preamble: Every line above the first row of data.
+    """How the rows of a text file are written.
+
+    Attributes:
+        decimal: The decimal mark, or "" if the first rows show none.
+        width: The number of columns.
+        preamble: Every line above the first row of data.
     """
 
     separator: str
@@ -54,11 +60,10 @@ def find_layout(text: bytes) -> Layout:
     head = text if len(text) <= _HEAD_BYTES else text[: text.rfind(b"\n", 0, _HEAD_BYTES) + 1]
     if not head:
         check_extent(max(text.count(mark.encode(), 0, _HEAD_BYTES) for mark in SEPARATORS), 0)
-    lines = head.decode().split("\n")
-    filled = [line for line in lines[:1500] if re.search(r"\d", line) and not is_comment(line)]
-    if len(filled) < _SAMPLE_LINES:
-        filled = [line for line in lines if re.search(r"\d", line) and not is_comment(line)]
-    sample = filled[len(filled) // 2 :][-_SAMPLE_LINES:]
+    lines = head.decode().split("\n", _HEAD_LINES)[:_HEAD_LINES]
+    filled = (line for line in reversed(lines) if _DIGIT.search(line) and not is_comment(line))
+    sample = list(islice(filled, 2 * _SAMPLE_LINES))
+    sample = sample[: (len(sample) + 1) // 2][::-1]  # the later half, well clear of any header
     separator = max(SEPARATORS, key=lambda separator: _share_of_values(sample, separator))
     if separator == "," and _one_column_of_decimal_commas(sample, lines):
         separator = ";"
@@ -77,10 +82,7 @@ def find_layout(text: bytes) -> Layout:
         c for c in range(width) if 2 * sum(c < len(row) and _is_value(row[c]) for row in rows) > len(rows)
     ]
     start = _first_data_line(lines, separator, valued or list(range(width)))
-    cells = (cell for row in rows for cell in row)
-    decimal = decimal_mark(
-        cells, "," if separator == ";" and not any("." in line for line in sample) else "."
-    )
+    decimal = decimal_mark(cell for row in rows for cell in row)
     return Layout(separator, decimal, width, tuple(lines[:start]))
 
 
@@ -91,7 +93,7 @@ def find_labels(layout: Layout) -> list[tuple[str, str]]:
     ]
     candidates = {}
     for position, (cells, commented) in enumerate(rows):
-        known = sum(names_a_role(cell) or is_time_name(split_label(cell)[0]) for cell in cells)
+        known = sum(map(_is_known, cells))
         follows_names = (
             position > 0 and len(rows[position - 1][0]) >= len(cells) and position - 1 in candidates
         )
@@ -152,7 +154,10 @@ def _first_data_line(lines: list[str], separator: str, valued: list[int]) -> int
         values, spoilt = values_in(line)
         if start is None:
             only_nans = all(cell.lower() == "nan" for cell in trimmed(split_line(line, separator)))
-            if only_nans or (values and 2 * (values + spoilt) > len(valued)):
+            is_whole = len(split_line(line, separator)) > valued[-1] and not _names_a_column(
+                line, separator, valued
+            )
+            if is_whole and (only_nans or (values and 2 * (values + spoilt) > len(valued))):
                 start, run = number, 0
         elif values + spoilt == 0 or (values == 0 and names_a_role(line)):
             start = None  # the numbers belonged to a preamble, and this is the header
@@ -167,15 +172,27 @@ def _first_data_line(lines: list[str], separator: str, valued: list[int]) -> int
     return start
 
 
+def _names_a_column(line: str, separator: str, valued: list[int]) -> bool:
+    cells = split_line(line, separator)
+    return any(_is_known(cells[column]) for column in valued if column < len(cells))
+
+
+def _is_known(label: str) -> bool:
+    return any(map(str.isalpha, label)) and (names_a_role(label) or is_time_name(split_label(label)[0]))
+
+
 def _label_cells(line: str, layout: Layout) -> list[str]:
     line = re.sub(r"^\s*(#+|%+(?=\s*\w)|//) *", "", line)
     cells = trimmed([cell.strip("'") for cell in split_line(line, layout.separator)])
     if layout.separator == SPACES and len(cells) != layout.width:
         cells = _regroup(line, cells, layout.width)
-    if line.lower().startswith(("sep=", "```")) or 2 * sum(map(is_number, cells)) >= sum(map(bool, cells)):
-        # A row of dashes is still a row of units, but numbers are settings or counts.
-        return []
-    return cells
+    if len(cells) == 1 < layout.width and _is_known(cells[0]):  # a header typed with another separator
+        splits = (trimmed(split_line(line, separator)) for separator in SEPARATORS)
+        cells = next((split for split in splits if len(split) == layout.width), cells)
+    # Numbers are settings or counts, unless they number the channels beside a time column.
+    is_numbered = len(cells) > 2 and _is_known(cells[0])
+    mostly_numbers = 2 * sum(map(is_number, cells)) >= sum(map(bool, cells))
+    return [] if line.lower().startswith(("sep=", "```")) or (mostly_numbers and not is_numbered) else cells
 
 
 def _regroup(line: str, cells: list[str], width: int) -> list[str]:
@@ -185,7 +202,7 @@ def _regroup(line: str, cells: list[str], width: int) -> list[str]:
     for pattern in (r"\t| {2,}", r"[,;]"):
         if len(spaced := trimmed([cell.strip() for cell in re.split(pattern, line.strip())])) == width:
             return spaced
-    return regroup_names(cells)
+    return regroup_names(cells, width)
 
 
 def _is_unit_row(cells: list[str]) -> bool:

@@ -26,11 +26,8 @@ log = logging.getLogger(__name__)
 _OPTIONS = tuple(field.name for field in fields(ReadOptions))
 _NUMERIC_OPTIONS = ("rate", "cuff_scale", "cuff_offset", "block")
 _NUMERIC = ("sbp", "dbp", "sound_offset_s", *_NUMERIC_OPTIONS)
-_ALIASES = {name: name for name in ("subject", "repeat", "sound_file", "options", *_OPTIONS)} | {
-    "cuff_file": "file",
-    "filename": "file",
-    "sound_offset": "sound_offset_s",
-}
+_ALIASES = {name.replace("_", ""): name for name in ("subject", "repeat", "sound_file", *_OPTIONS)}
+_ALIASES |= {"cufffile": "file", "filename": "file"}
 
 
 @dataclass(frozen=True)

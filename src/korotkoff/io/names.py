@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from functools import lru_cache
 
 _SECONDS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds", "seg", "sek"), 1.0),
@@ -34,11 +35,12 @@ _TIME_WORDS |= {"zeit", "tiempo", "temps", "tempo", "tijd", "время", "时�
 _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{]([^()\[\]{}]*)[)\]}]")
 
 
-def words(name: str) -> list[str]:
+@lru_cache(maxsize=4096)
+def words(name: str) -> tuple[str, ...]:
     """Lower-case words without accents, split at punctuation, capitals and digits."""
     letters = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|[A-Z]{3})|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", letters)
-    return re.findall(r"[^\W\d_]+|\d+", spaced.casefold())
+    return tuple(re.findall(r"[^\W\d_]+|\d+", spaced.casefold()))
 
 
 def squash(name: str) -> str:
@@ -83,7 +85,7 @@ def split_label(label: str) -> tuple[str, str]:
 
 
 def is_time_name(name: str) -> bool:
-    parts = [word for word in words(name) if word != "in"]
+    parts = [word for word in _time_words(name) if word != "in"]
     if not parts:
         return False
     only_time = all(word == "t" or word in _SECONDS for word in parts) and parts not in (["h"], ["hr"])
@@ -92,7 +94,13 @@ def is_time_name(name: str) -> bool:
 
 def time_unit_of(name: str) -> str:
     """The unit that a name such as `time_ms` or `seconds_elapsed` spells, or ""."""
-    return next((word for word in reversed(words(name)) if word in _SECONDS), "")
+    return next((word for word in reversed(_time_words(name)) if word in _SECONDS), "")
+
+
+def _time_words(name: str) -> tuple[str, ...]:
+    """As `words`, but `TIMEMS` comes apart."""
+    unit = squash(name).removeprefix("time")
+    return ("time", unit) if unit in _SECONDS and unit not in (squash(name), "s") else words(name)
 
 
 def stem(name: str) -> str:

@@ -57,7 +57,10 @@ class Inspection:
         """What an option must settle before the channels can be used."""
         found = []
         if self.blocks > 1 and self.block and not self.options.block:
-            found.append(f"It holds {self.blocks} separately recorded blocks; choose one with --block.")
+            found.append(
+                f"It holds {self.blocks} separately recorded blocks, of which this is the first. "
+                "Choose one with --block."
+            )
         if untimed := [channel for channel in self.channels if channel.rate_hz is None]:
             found.append(str(missing_rate(untimed[0], self.channels)))
         if cuff := self.roles.get("cuff"):
@@ -69,7 +72,8 @@ class Inspection:
 
     def _signal(self, role: str, channel: Channel) -> Signal:
         if channel.rate_hz is None:
-            raise missing_rate(channel, self.channels)
+            fault = missing_rate(channel, self.channels)
+            raise KorotkoffError(" ".join([f"{fault.cause}.", *self.notes]), fault.remedy)
         if role == "cuff":
             channel = replace(channel, samples=cuff_mmhg(channel, self.options), unit="mmHg")
         elif channel.is_flat:

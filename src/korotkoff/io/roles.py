@@ -83,8 +83,10 @@ def cuff_mmhg(channel: Channel, options: ReadOptions) -> Floats:
     if scale is None and is_raw_unit(channel.unit):
         raise KorotkoffError(f"the cuff channel {channel} is in {channel.unit}, not mmHg", remedy)
     with np.errstate(over="ignore", invalid="ignore"):
-        mmhg = channel.samples.astype(float, copy=False) * (scale or 1.0) + (options.cuff_offset or 0.0)
-        some = mmhg[:: len(mmhg) // 20_000 + 1]
+        mmhg = channel.samples.astype(float, copy=False)
+        if scale not in (None, 1) or options.cuff_offset:
+            mmhg = mmhg * (scale or 1.0) + (options.cuff_offset or 0.0)
+        some = mmhg[:: len(mmhg) // 5000 + 1]
         low, peak = np.nanquantile(some if np.isfinite(some).any() else mmhg, [0.05, 0.995])
     floor = _LOWEST_PEAK_MMHG if scale else _LOWEST_UNLABELLED_PEAK_MMHG
     if not (floor <= peak <= _HIGHEST_PEAK_MMHG and low >= _LOWEST_MMHG):

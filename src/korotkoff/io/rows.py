@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,17 +52,29 @@ class Rows:
         return channels
 
 
-def parse_rows(text: bytes, layout: Layout, first_line: int = 1) -> Rows:
-    """Parse what follows the preamble in `text`, whose first line has the number `first_line`."""
+def parse_rows(text: bytes, layout: Layout, first_line: int = 1, *, remarks: bool = False) -> Rows:
+    """Parse what follows the preamble in `text`.
+
+    Args:
+        first_line: The number in the file of the first line of `text`.
+        remarks: The format allows a remark after the last column.
+    """
+    lines = _count_lines(text, layout.offset)
+    check_extent(layout.width - 1, lines * (layout.width - 1))
+    if lines * layout.width > 10 * len(text) + 10**6:
+        raise KorotkoffError("is nearly all empty lines", "Export it again")
+    if clean := _read_clean(text, layout):
+        return clean
+
     # A header with one spare name lets pandas take ragged rows, and shows which are too long.
     header = layout.separator.join(f"c{column}" for column in range(layout.width + 1)).encode()
     body = b"\n".join([header, memoryview(text)[layout.offset :]])
-    lines = body.count(b"\n") - body.endswith(b"\n")
-    check_extent(layout.width - 1, lines * (layout.width - 1))
     frame = _read(body, layout, lines)
 
     rows, unreadable = Rows(), np.zeros(len(frame), dtype=bool)
     for position, (_, cells) in enumerate(frame.items()):
+        if remarks and position == layout.width:
+            break
         values, bad = _parse_column(cells, position, layout, rows)
         if position == layout.width:
             unreadable |= (too_long := ~np.isnan(values))
@@ -81,14 +95,48 @@ def parse_rows(text: bytes, layout: Layout, first_line: int = 1) -> Rows:
     return rows
 
 
+def _count_lines(text: bytes, offset: int) -> int:
+    """Several times quicker than `bytes.count`."""
+    codes, chunk = np.frombuffer(text, np.uint8), 2**16
+    ends = sum(
+        np.count_nonzero(codes[at : at + chunk] == ord("\n")) for at in range(offset, len(text), chunk)
+    )
+    return int(ends) + (not text.endswith(b"\n"))
+
+
+def _read_csv(source: io.BytesIO, layout: Layout, **options: Any) -> pd.DataFrame:
+    separator = r"\s+" if layout.separator == SPACES else layout.separator
+    decimal = "," if layout.decimal == "," != layout.separator else "."
+    return pd.read_csv(source, sep=separator, decimal=decimal, **options)
+
+
+def _read_clean(text: bytes, layout: Layout) -> Rows | None:
+    """The columns if every cell is a plain number. Allowing for anything else doubles pandas' time."""
+    source = io.BytesIO(text)
+    source.seek(layout.offset)
+    if re.search(rb"[^-+\d.,;|eE\s]", text[layout.offset : layout.offset + 2**14]):
+        return None
+    with parsing("delimited text"):
+        try:
+            frame = _read_csv(source, layout, header=None)
+        except (pd.errors.ParserError, pd.errors.EmptyDataError):
+            return None
+    if frame.shape[1] < layout.width or any(dtype.kind not in "fi" for dtype in frame.dtypes):
+        return None
+    columns = [cells.to_numpy(dtype=float) for _, cells in frame.items()]
+    filled, trailing = columns[: layout.width], columns[layout.width :]
+    if any(np.isnan(values).any() for values in filled) or not all(np.isnan(v).all() for v in trailing):
+        return None
+    return Rows(dict(enumerate(filled)))
+
+
 def _read(body: bytes, layout: Layout, lines: int) -> pd.DataFrame:
     """One row for each line, so that messages can name it."""
 
     def read(quoting: int) -> pd.DataFrame:
-        return pd.read_csv(
+        return _read_csv(
             io.BytesIO(body),
-            sep=r"\s+" if layout.separator == SPACES else layout.separator,
-            decimal=layout.decimal if layout.decimal != layout.separator else ".",
+            layout,
             usecols=range(layout.width + 1),
             index_col=False,
             skipinitialspace=True,
@@ -143,7 +191,9 @@ def _sort_out(
     above = {squash(line) for line in layout.preamble} - {""}
     keep = np.diff(ends)[: len(doubtful)] > 1
     last_sound_row = len(doubtful) - 1 - int(np.argmin(doubtful[::-1]))
-    restarts, damaged, remarks = [], [], []
+    restarts: list[int] = []
+    damaged: list[int] = []
+    remarks: list[int] = []
     for row in np.flatnonzero(doubtful & keep).tolist():
         line = line_at(row)
         cells = [cell for cell in split_line(line, layout.separator) if cell]

@@ -49,9 +49,9 @@ def mend(stamps: Floats) -> Floats:
     known = np.isfinite(stamps)
     if known.sum() < 2:
         raise KorotkoffError("is too short: it has fewer than two time stamps", "Give the whole recording")
-    steps = np.diff(stamps)
-    if known.all() and steps.min() >= 0:
+    if known.all() and (stamps[1:] >= stamps[:-1]).all():
         return stamps
+    steps = np.diff(stamps)
     far = _GAP_STEPS * usual_step(stamps[known])
     lone = (np.abs(steps[:-1]) > far) & (np.abs(steps[1:]) > far) & (np.abs(steps[:-1] + steps[1:]) <= far)
     known[1:-1] &= ~lone
@@ -63,7 +63,10 @@ def mend(stamps: Floats) -> Floats:
 
 def block_starts(stamps_s: Floats) -> NDArray[np.intp]:
     """The rows at which time starts again, or resumes after a long pause."""
-    steps, step_s = np.diff(stamps_s), usual_step(stamps_s)
+    steps = np.diff(stamps_s)
+    if 0 < steps.min() <= steps.max() <= NEW_BLOCK_PAUSE_S:
+        return np.empty(0, np.intp)
+    step_s = usual_step(stamps_s)
     if step_s == 0 or np.count_nonzero(steps < 0) > 0.25 * len(steps):
         raise KorotkoffError(
             "its time column does not increase", "Choose another with --time, or give --rate instead"
@@ -75,13 +78,13 @@ def block_starts(stamps_s: Floats) -> NDArray[np.intp]:
 def fit_clock(stamps_s: Floats) -> Clock | None:
     """The clock of one block, or None if its stamps span no time."""
     start_s = float(stamps_s[0])
-    times_s = stamps_s - start_s
-    steps = np.diff(times_s)
-    if not len(steps) or times_s[-1] <= 0:
+    steps, span_s = np.diff(stamps_s), stamps_s[-1] - start_s
+    if span_s <= 0:
         return None
     if np.ptp(steps) < 1e-6 * steps[0]:
-        return Clock(_simplest(len(steps) / times_s[-1], 1e-9), start_s)
+        return Clock(_simplest(len(steps) / span_s, 1e-9), start_s)
 
+    times_s = stamps_s - start_s
     step_s = usual_step(times_s)
     centred = np.arange(len(times_s)) - len(steps) / 2
     slope_s = float((centred * times_s).sum() / (centred * centred).sum())
@@ -94,6 +97,9 @@ def fit_clock(stamps_s: Floats) -> Clock | None:
         return Clock(_simplest(1 / slope_s, 0.1 * worst_s / times_s[-1] + 1e-9), start_s)
 
     is_gap = steps > (1.5 if regular else _GAP_STEPS) * step_s
+    if is_gap.sum() >= 10 and steps[is_gap].sum() > 0.5 * times_s[-1] and worst_s <= steps.max() < 1:
+        note = "The rows were stamped in batches, and are taken as evenly spaced."
+        return Clock(1 / slope_s, start_s, note=note)
     rate_hz = np.count_nonzero(~is_gap) / max(steps[~is_gap].sum(), step_s)
     if regular:
         rate_hz = _simplest(rate_hz, 1e-5)
@@ -103,9 +109,12 @@ def fit_clock(stamps_s: Floats) -> Clock | None:
             "its time stamps leave far more gaps than samples", "Check --time, or give --rate instead"
         )
     ticks_s = np.arange(ticks) / rate_hz
-    rows = np.interp(ticks_s, _spread(np.maximum.accumulate(times_s), 1 / rate_hz), np.arange(len(times_s)))
-    rows = np.where(np.abs(rows - rows.round()) < 0.02, rows.round(), rows)
-    rows[np.append(is_gap, False)[rows.astype(int)] & (rows % 1 > 0)] = np.nan
+    times_s = _spread(np.maximum.accumulate(times_s), 1 / rate_hz)
+    rows = np.interp(ticks_s, times_s, np.arange(len(times_s)))
+    nearest = rows.round().astype(int)
+    on_a_row = np.abs(times_s[nearest] - ticks_s) < (0.1 if regular else 0.001) / rate_hz
+    rows[np.append(is_gap, False)[rows.astype(int)]] = np.nan
+    rows[on_a_row] = nearest[on_a_row]
     notes = (
         []
         if regular

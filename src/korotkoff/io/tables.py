@@ -40,6 +40,7 @@ Row = tuple[int, list[str]]  # its number in the file, and its cells
 _HEADER_ROWS = 100
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _RUNS_AS_FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
+_THOUSANDS_OR_DECIMALS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
 _NEGATIVE_NUMBER = re.compile(r"-\d+(\.\d+)?")
 
 
@@ -76,16 +77,21 @@ def load_table(
     aliases: Mapping[str, str] | None = None,
     fits: Callable[[str], int] | None = None,
 ) -> Table:
-    """`read_table`, with other spellings of names in `aliases` and, in `fits`, a score for a decoded text."""
-    known = {squash(alias): name for alias, name in (aliases or {}).items()}
-    known |= {squash(name): name for name in (*required, *numeric)}
+    """`read_table`, with what a manifest needs besides.
+
+    Args:
+        aliases: The column that a heading stands for, by its letters in lower case.
+        fits: Scores a decoded text, to choose among code pages.
+    """
+    known = {squash(name): name for name in (*required, *numeric)}
     with located(path):
-        rows, decimal = _read_rows(path, known, fits)
+        rows = _read_rows(path, known, fits)
         at = _find_header(rows, known)[1]
         labels = [_clean(cell) for cell in trimmed([cell.strip() for cell in rows[at][1]])]
         named = [_column_name(label, known) for label in labels]
-        names, units = [name for name, _ in named], [unit for _, unit in named]
-        _check_names(names, required, set(known.values()))
+        names = [(aliases or {}).get(squash(name), name) for name, _ in named]
+        units = [unit for _, unit in named]
+        names = _checked_names(names, required, {*known.values(), *(aliases or {}).values()})
         body = [row for row in rows[at + 1 :] if not _is_aside(row[1], rows[at][1], len(names))]
         if body and _is_unit_row(body[0][1], names, numeric):
             given = [cell.strip("()[] ") for cell in body.pop(0)[1]] + [""] * len(names)
@@ -101,7 +107,7 @@ def load_table(
             name: column for name, column in zip(names, zip(*cells, strict=True), strict=True) if name
         }
         columns: dict[str, object] = {}
-        decimal = decimal_mark((cell for name in numeric for cell in untrimmed.get(name, ())[:500]), decimal)
+        decimal = decimal_mark(cell for name in numeric for cell in untrimmed.get(name, ())[:500])
         for name, unit in zip(names, units, strict=True):
             if name in numeric:
                 columns[name] = _numbers(untrimmed[name], name, unit, decimal, numbers, path)
@@ -133,16 +139,14 @@ def _clean(cell: str) -> str:
     return text if text.isascii() else unicodedata.normalize("NFC", text.replace("\u00a0", " "))
 
 
-def _read_rows(
-    path: Path, known: Mapping[str, str], fits: Callable[[str], int] | None
-) -> tuple[list[Row], str]:
-    """The rows that hold something, and the decimal mark to expect."""
+def _read_rows(path: Path, known: Mapping[str, str], fits: Callable[[str], int] | None) -> list[Row]:
+    """The rows that hold something."""
     with unpacked(path, MAX_TABLE_BYTES) as plain:
         head = first_bytes(plain, 4)
         if head == XLS_MAGIC:
             raise KorotkoffError("is an old Excel workbook, or has a password", "Save it as XLSX or CSV")
         if head == ZIP_MAGIC:
-            return _best_sheet(read_sheets(plain), known, path), "."
+            return _best_sheet(read_sheets(plain), known, path)
         data, code_page = to_utf8(plain.read_bytes(), fits)
     if code_page:
         log.warning(
@@ -156,13 +160,14 @@ def _read_rows(
 
     scores = {separator: fit(separator) for separator in SEPARATORS if separator != SPACES}
     separator = max(scores, key=lambda separator: (scores[separator], separator == ","))
-    # Blanks also stand inside names, so they count only where nothing else makes columns.
-    if scores[separator][1] == 0 and fit(SPACES) > scores[separator] and not scores[separator][0]:
+    # Blanks also stand inside names, so they must find more of the header than any other separator.
+    names_found, columns = fit(SPACES)
+    if names_found > scores[separator][0] or (columns and scores[separator] == (0, 0)):
         separator = SPACES
     rows = list(_split(text, separator, strict=True))
     if not rows:
         raise KorotkoffError("is empty", "Save it again with its header and rows")
-    return rows, "," if separator == ";" else "."
+    return rows
 
 
 def _split(text: str, separator: str, strict: bool) -> Iterator[Row]:
@@ -176,7 +181,7 @@ def _split(text: str, separator: str, strict: bool) -> Iterator[Row]:
                 if cells != [last]:
                     raise csv.Error("a quotation mark is never closed")
             elif any(cell.strip() for cell in cells):
-                yield number, regroup_names(trimmed(cells), units_only=True) if separator == SPACES else cells
+                yield number, regroup_names(trimmed(cells)) if separator == SPACES else cells
             number = reader.line_num + 1
     except csv.Error as error:
         if strict:
@@ -196,7 +201,8 @@ def _best_sheet(sheets: Mapping[str, list[list[str]]], known: Mapping[str, str],
     best = [title for title, count in found.items() if count == max(found.values())]
     if len(best) > 1:
         log.warning("%s: of the sheets %s, only the first is read.", path, ", ".join(map(repr, best)))
-    return filled[best[0]]
+    width = max(len(cells) for _, cells in filled[best[0]])
+    return [(number, cells + [""] * (width - len(cells))) for number, cells in filled[best[0]]]
 
 
 def _find_header(rows: Sequence[Row], known: Mapping[str, str]) -> tuple[tuple[int, int], int]:
@@ -226,7 +232,7 @@ def _column_name(label: str, known: Mapping[str, str]) -> tuple[str, str]:
     return next((known[spelling] for spelling in spellings if spelling in known), plain), unit
 
 
-def _check_names(names: Sequence[str], required: Sequence[str], used: set[str]) -> None:
+def _checked_names(names: Sequence[str], required: Sequence[str], used: set[str]) -> list[str]:
     if len(names) > MAX_CHANNELS:
         raise KorotkoffError(f"has more than the limit of {MAX_CHANNELS} columns", "Give each entry a row")
     if missing := [name for name in required if name not in names]:
@@ -235,8 +241,9 @@ def _check_names(names: Sequence[str], required: Sequence[str], used: set[str]) 
             f"Give it a header row with {', '.join(required)}",
         )
     for name, count in Counter(filter(None, names)).items():
-        if count > 1:
+        if count > 1 and name in used:
             raise KorotkoffError(f"has {count} columns named {name}", "Rename or remove all but one")
+    return [f"{name}_{at + 1}" if name and name in names[:at] else name for at, name in enumerate(names)]
 
 
 def _is_aside(cells: list[str], header: list[str], width: int) -> bool:
@@ -268,9 +275,7 @@ def _full_row(row: Row, names: Sequence[str], required: Sequence[str], path: Pat
             "Name every column, and put quotation marks round a cell that holds the separator",
             f"{path}, row {number}",
         )
-    if path.suffix.lower() != ".xlsx" and (
-        lacking := [name for name in names[len(cells) :] if name in required]
-    ):
+    if lacking := [name for name in names[len(cells) :] if name in required]:
         raise KorotkoffError(
             f"ends before its {lacking[0]}",
             "Complete the row; the file may be truncated",
@@ -291,5 +296,14 @@ def _numbers(
             "Write a plain number, or leave the cell empty",
             f"{path}, row {row_numbers[at]}",
         )
+    marked = [at for at, cell in enumerate(cells) if "," in cell or "." in cell]
+    if marked and all(_THOUSANDS_OR_DECIMALS.fullmatch(cells[at].strip()) for at in marked):
+        at = marked[0]
+        if decimal not in cells[at] or all(cells[at].strip().endswith(",000") for at in marked):
+            raise KorotkoffError(
+                f"{name} is {cells[at].strip()}, which is ambiguous: it could be thousands or decimals",
+                "Write numbers without a thousands mark, and with one decimal mark throughout",
+                f"{path}, row {row_numbers[at]}",
+            )
     values *= mmhg_in(unit) or (seconds_in(unit) if name.endswith("_s") else None) or 1
     return values.astype(np.int64) if ((values % 1 == 0) & (np.abs(values) < 2**53)).all() else values

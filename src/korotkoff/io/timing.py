@@ -74,12 +74,13 @@ def missing_rate(channel: Channel, channels: Sequence[Channel]) -> KorotkoffErro
 def _holds_time(channel: Channel) -> bool:
     if channel.is_time:
         return True
-    if channel.rate_hz or not is_time_name(channel.name):
+    if channel.rate_hz or not any(map(is_time_name, (channel.name, channel.name.rpartition(".")[2]))):
         return False
     # `T` may be a temperature and `Transit time` a result: time is what keeps rising.
-    steps = np.diff(channel.samples[np.isfinite(channel.samples)])
+    first = channel.samples[:100_000]
+    steps = np.diff(first[np.isfinite(first)])
     rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    return rises > 3 * falls or not len(steps)
+    return bool(rises > 3 * falls) or not len(steps)
 
 
 def _stamps_for(channel: Channel, time_columns: list[Channel], channels: list[Channel]) -> Channel | None:
@@ -149,7 +150,7 @@ def _on_stamps(
             f"The time column {stamps} has no unit and is read as seconds; --time-unit changes that."
         )
     stamps_s = values if unit_s in (None, 1) else values * unit_s
-    blocks, edges = [], [0, *block_starts(stamps_s), end]
+    blocks, edges = [], [0, *block_starts(stamps_s).tolist(), end]
     if len(edges) > 1000:
         raise KorotkoffError(
             f"its time column {stamps} starts again {len(edges) - 2:,} times", "Give --rate instead of it"
@@ -169,7 +170,7 @@ def _on_stamps(
             timed = replace(
                 channel, samples=clock.sample(samples), rate_hz=clock.rate_hz, start_s=clock.start_s
             )
-            block.append(_thinned(timed))
+            block.append(_thinned(timed) if clock.rows is None else replace(timed, stored=last - first))
         blocks.append(block)
     if not blocks:
         raise KorotkoffError(

@@ -50,7 +50,7 @@ def channels_figure(
             _pulse_panel(next(axes), pulses, unit)
     grid[-1, 0].set_xlabel("Time (s)" if shown[-1].rate_hz else "Sample")
 
-    title = f"{Path(found.source).name}, as read from the file"
+    title = f"{Path(found.source).name}: user-supplied data"
     if found.blocks > 1 and found.block:
         title += f" (block {found.block} of {found.blocks})"
     if len(shown) < len(found.channels):

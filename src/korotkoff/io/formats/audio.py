@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -46,11 +47,14 @@ def read_media(path: Path) -> Contents:
         count, rate_hz = stream.channels, stream.rate
         promised_s = float(stream.duration * stream.time_base) if stream.duration else 0.0
         check_extent(count, promised_s * rate_hz * count, promised_s)
-        to_floats, parts, length = av.AudioResampler(format="fltp"), [], 0
-        for decoded in container.decode(stream):
-            for frame in to_floats.resample(decoded):
-                parts.append(frame.to_ndarray())
-                length, rate_hz = length + frame.samples, frame.sample_rate
+        stream.codec_context.thread_count = 1  # idle threads would hang a forked worker
+        parts: list[np.ndarray] = []
+        length = 0
+        for frame in container.decode(stream):
+            if parts and frame.sample_rate != rate_hz:
+                raise KorotkoffError("changes its sampling rate part of the way through", "Convert it to WAV")
+            parts.append(_tracks(frame))
+            length, rate_hz = length + frame.samples, frame.sample_rate
             check_extent(count, length * count, length / rate_hz)
         name = "mp4" if "mp4" in container.format.name else container.format.name.partition(",")[0]
         # A bare stream's duration is only estimated from its bit rate, unless an MP3 tag counts the frames.
@@ -64,6 +68,15 @@ def read_media(path: Path) -> Contents:
                 f"Only the first of its {len(container.streams.audio)} audio streams is read."
             )
         return contents
+
+
+def _tracks(frame: Any) -> np.ndarray:
+    values = frame.to_ndarray()
+    if not frame.format.is_planar:
+        values = values.reshape(frame.samples, -1).T
+    if values.dtype.kind == "f":
+        return values
+    return values.astype(np.float32) / 2 ** (8 * values.itemsize - 1) - (values.dtype.kind == "u")
 
 
 def _contents(name: str, tracks: np.ndarray, rate_hz: float) -> Contents:

@@ -54,8 +54,9 @@ def _segment(segment: bytes, separator: str, line: int, contents: Contents) -> l
     titles = trimmed(split_line(names[0].decode(), separator))
     body = _NOT_DATA.sub(b"", segment[names.end() :])
     cells = re.split(f"[{separator}\n]", body[:2000].decode(errors="ignore"))
-    decimal = decimal_mark([*fields.get("Delta_X", []), *cells], ".")
-    rows = parse_rows(body, Layout(separator, decimal, len(titles)), line + len(header) + 1)
+    decimal = decimal_mark([*fields.get("Delta_X", []), *cells])
+    titles = titles[:-1] if titles[-1] == "Comment" else titles
+    rows = parse_rows(body, Layout(separator, decimal, len(titles)), line + len(header) + 1, remarks=True)
     contents.notes += rows.notes
 
     def field(key: str, position: int) -> str:
@@ -66,7 +67,7 @@ def _segment(segment: bytes, separator: str, line: int, contents: Contents) -> l
         )
 
     channels: list[Channel] = []
-    stamps = None
+    stamps, needs_stamps = None, False
     for position, title in enumerate(titles):
         values = rows.columns.get(position)
         if title == "X_Value":
@@ -74,7 +75,7 @@ def _segment(segment: bytes, separator: str, line: int, contents: Contents) -> l
                 None if values is None else Channel("X_Value", "s", values, str(position + 1), is_time=True)
             )
             channels += [stamps] if stamps else []
-        elif values is not None and title != "Comment":
+        elif values is not None:
             if field("X_Dimension", position) not in ("", "Time"):
                 contents.notes.append(f"{title!r} runs over {field('X_Dimension', position)}, not time.")
             end = len(values) - int(np.argmax(np.isfinite(values[::-1])))
@@ -88,9 +89,10 @@ def _segment(segment: bytes, separator: str, line: int, contents: Contents) -> l
                 rate_hz = 1 / step_s if step_s > 0 and step_s != 1 else None
                 contents.stated_rate_hz = 1.0 if step_s == 1 else contents.stated_rate_hz
                 channel = replace(channel, samples=values[:end], rate_hz=rate_hz, start_s=start_s)
-                channels = [kept for kept in channels if kept is not stamps]
+            else:
+                needs_stamps = True
             channels.append(channel)
-    return channels
+    return [channel for channel in channels if needs_stamps or not channel.is_time]
 
 
 def _rises(stamps: np.ndarray) -> bool:

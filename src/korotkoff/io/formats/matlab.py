@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import struct
-import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,29 +10,27 @@ import numpy as np
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.channels import Contents
-from korotkoff.io.files import first_bytes, optional_library, truncated
+from korotkoff.io.files import first_bytes, optional_library
 from korotkoff.io.formats import labchart
 from korotkoff.io.formats.arrays import from_variables
+from korotkoff.io.formats.matlab_structure import check_level_4, check_level_5, level_4_length
 from korotkoff.io.limits import check_bytes
 from korotkoff.io.names import seconds_in
 
-_COMPRESSED = 15
-
 
 def recognises(head: bytes) -> bool:
-    return (head.startswith(b"MATLAB ") and b"MAT-file" in head[:30]) or _is_level_4(head)
+    return b"MAT-file" in head[:30] or (level_4_length(head) is not None and head[20:21].isalpha())
 
 
 def read(path: Path) -> Contents:
     head = first_bytes(path, 128)
-    if head.startswith(b"MATLAB 7.3"):
+    if head[124:128] == b"\x00\x02IM":
         variables = _load_hdf5(path)
     else:
         from scipy.io import loadmat
         from scipy.io.matlab import MatlabOpaque
 
-        if head.startswith(b"MATLAB"):
-            _check_level_5(path, "<" if head[126:128] == b"IM" else ">")
+        (check_level_5 if b"MAT-file" in head[:30] else check_level_4)(memoryview(path.read_bytes()))
         with path.open("rb") as file:
             loaded = loadmat(file, simplify_cells=True)
         variables = {
@@ -47,31 +43,6 @@ def read(path: Path) -> Contents:
     if {"data", "isi", "isi_units", "labels"} <= variables.keys():
         return _from_acqknowledge(variables)
     return from_variables("mat", variables)
-
-
-def _is_level_4(head: bytes) -> bool:
-    """It has no signature, only five small integers and a name."""
-    for order in "<>" if len(head) > 20 else "":
-        kind, rows, columns, imaginary, length = struct.unpack(f"{order}5I", head[:20])
-        if kind < 1053 and kind % 10 < 3 and imaginary < 2 and 1 < length < 256 and head[20:21].isalpha():
-            return max(rows, columns) < 2**31
-    return False
-
-
-def _check_level_5(path: Path, order: str) -> None:
-    """Add up what each variable unpacks to, from its first eight bytes."""
-    size, total, at = path.stat().st_size, 0, 128
-    with path.open("rb") as file:
-        while at + 8 <= size:
-            file.seek(at)
-            kind, length = struct.unpack(f"{order}2I", file.read(8))
-            at += 8 + length
-            if at > size + 7:
-                raise truncated("it ends inside a variable")
-            if kind == _COMPRESSED:
-                length = struct.unpack(f"{order}2I", zlib.decompressobj().decompress(file.read(1024), 8))[1]
-            total += length
-            check_bytes(total, size)
 
 
 def _load_hdf5(path: Path) -> dict[str, Any]:

@@ -62,7 +62,16 @@ def _read_delimited(text: bytes) -> Contents:
         f"Column {position + 1} holds text such as {cell[:30]!r} and is not read."
         for position, cell in rows.texts.items()
     ]
+    rows.notes += [
+        f"Column {position + 1}, {name!r}, is empty."
+        for position, (name, _) in enumerate(labels)
+        if name and position not in rows.columns and position not in rows.texts
+    ]
     length = len(channels[0].samples) if channels else 0
+    if length == 1:
+        raise KorotkoffError(
+            "is too short: it has one row of numbers", "Give the whole recording, one row for each moment"
+        )
     blocks = [
         [replace(channel, samples=channel.samples[first:last]) for channel in channels]
         for first, last in pairwise([0, *rows.restarts, length])
