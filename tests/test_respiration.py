@@ -104,6 +104,13 @@ def test_damage_costs_only_its_own_window_and_channel(value, kind):
     assert "last 5 s" in result.warnings[0]
 
 
+def test_a_lost_ecg_is_named_and_the_rest_goes_on():
+    recording = spoilt(breathing_recording(duration_s=60), "ecg", np.nan, 20, 60)
+    windows = estimate_respiration(recording, window_s=20).windows
+    assert [window.resp_sound_phase for window in windows] == pytest.approx([0.3] * 3, abs=0.02)
+    assert windows[1].rr_s is None and "the ECG is not used" in windows[1].warnings[0]
+
+
 def noise():
     return Signal(np.random.default_rng(1).normal(size=40_000), RATE_HZ)
 

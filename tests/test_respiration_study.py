@@ -141,15 +141,14 @@ def test_the_simulated_static_study_returns_what_was_put_in():
 
 def test_a_study_from_the_command_line(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(breathing, "READINGS_EACH", 2)
-    cli("simulate", tmp_path, "--protocol", "breathing", "--subjects", 3)
+    cli("simulate", tmp_path, "--protocol", "breathing", "--subjects", 2)
     manifest, out = pd.read_csv(tmp_path / "manifest.csv"), tmp_path / "out"
-    (tmp_path / manifest["file"][5]).unlink()
+    lost = manifest[:1].assign(file="lost.csv", subject="third")
+    pd.concat([manifest, lost]).to_csv(tmp_path / "manifest.csv", index=False)
     outcome = cli("respiration", "--manifest", tmp_path / "manifest.csv", "--out", out, "--json")
-    assert outcome.status == 2 and ["error" in line for line in outcome.json] == [False] * 5 + [True]
+    assert outcome.status == 2 and ["error" in line for line in outcome.json] == [False] * 4 + [True]
     windows = pd.read_csv(out / "windows.csv")
-    assert windows["combined_hz"].tolist() == pytest.approx(
-        manifest["true_breathing_hz"][:5].tolist(), abs=0.05
-    )
+    assert windows["combined_hz"].tolist() == pytest.approx(manifest["true_breathing_hz"].tolist(), abs=0.05)
     summary = json.loads((out / "summary.json").read_text())
     assert (summary["data"], summary["conditions"]) == ("simulated", {"breathing": ["normal", "deep"]})
     assert {figure.stem for figure in out.glob("*.png")} == {
@@ -159,7 +158,7 @@ def test_a_study_from_the_command_line(cli, tmp_path, monkeypatch):
         "reading_by_phase",
     }
     page = (out / "report.html").read_text()
-    assert all(text in page for text in (manifest["file"][5], "28 (70 %)", "confirm nothing"))
+    assert all(text in page for text in ("lost.csv", "28 (70 %)", "confirm nothing"))
     same = study_respiration(tmp_path / "manifest.csv")
     assert same.anova["p"].tolist() == [effect["p"] for effect in summary["anova"]]
 

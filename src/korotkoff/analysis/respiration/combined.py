@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from korotkoff.analysis.respiration.faults import Span, median
 from korotkoff.analysis.respiration.settings import BIN_HZ, LEAST_VARIATION, PADDED_S, SERIES_RATE_HZ
@@ -77,7 +78,7 @@ def combine(tracks: Sequence[Track], band_hz: Span) -> CombinedRate | None:
     return CombinedRate(rate_hz, confidence, tuple(sources), float(FREQUENCIES_HZ[top]) if outside else None)
 
 
-def _confidence(votes: Floats, chosen_hz: float, around: Floats) -> float:
+def _confidence(votes: Floats, chosen_hz: float, around: NDArray[np.bool_]) -> float:
     """How far the peak stands above its best rival, as a share of its height: 0 for a tie."""
     rivals = around & (np.abs(FREQUENCIES_HZ - chosen_hz) > 3.5 * BIN_HZ)
     return float(max(0.0, 1 - votes[rivals].max(initial=0) / votes[round(chosen_hz * PADDED_S)]))

@@ -20,6 +20,7 @@ from korotkoff.signals.resample import fill_missing
 
 PULSE_SMOOTHING_S = 0.012  # a Gaussian that passes 11 Hz and stops mains hum
 LONGEST_UPSTROKE_S = 0.4
+LONGEST_DELAY_S = 1.0  # from R wave to pulse; longer means that the ECG was lost
 SOUND_LEAD_S = 0.1  # a beat's span opens this long before its foot, as the last sounds come at the foot
 HELD_WITHIN_MMHG = 30.0  # a held cuff may leak, but not this far
 LEAST_CONTRAST = 1.7  # noise alone gives 1.1 to 1.5
@@ -66,7 +67,8 @@ class RecordingBeats:
 
     def within(self, span_s: Span) -> Beats:
         """A channel that fails in this window takes no other with it."""
-        tracks, reasons = {}, {}
+        tracks: dict[str, Track] = {}
+        reasons: dict[str, str] = {}
         for name, damage in self.damage.items():
             reason = damage_in(damage, span_s) or self.failures.get(name)
             if not reason:
@@ -253,8 +255,10 @@ def _sound_tracks(
 def _usual_delay_s(tracks: dict[str, Track]) -> float:
     """From R wave to pulse foot. A beat's sound and pulse share one time, so their phases compare."""
     pulse = tracks.get("pulse_by_ecg", tracks.get("pulse"))
-    if pulse is None or not len(pulse.time_s):
+    if pulse is None:
         return 0.0
     r_wave_s = tracks["ecg"].time_s
     before = np.maximum(np.searchsorted(r_wave_s, pulse.time_s + 1e-6) - 1, 0)
-    return float(np.median(pulse.time_s - r_wave_s[before]))
+    delays_s = pulse.time_s - r_wave_s[before]
+    same_beat = (delays_s >= 0) & (delays_s < LONGEST_DELAY_S)
+    return float(np.median(delays_s[same_beat])) if same_beat.any() else 0.0

@@ -109,6 +109,8 @@ def analyse_window(
         found["pulse_rate_bpm"] = 60 / float(np.diff(rhythm.time_s).mean())
     if "ecg" in beats.tracks:
         found["rr_s"] = float(np.diff(beats.tracks["ecg"].time_s).mean())
+    elif "ecg" in beats.reasons:
+        found["warnings"] += (f"the ECG is not used: {beats.reasons['ecg']}",)
     band_hz = found["band_hz"] = _band_hz(rhythm, settings)
     for name in ("reference", "pulse", "sound", "combined"):
         try:
