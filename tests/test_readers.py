@@ -272,5 +272,14 @@ def test_real_acq_reads_alike_compressed_or_not_and_is_refused_when_cut(real_dat
         assert "truncated" in refusal(saved(tmp_path / "a.acq", path.read_bytes()[:300_000]))
 
 
+def test_appended_acq_segments_are_joined_only_with_a_note(real_data, tmp_path):
+    content = (real_data / "formats/biopac_compressed.acq").read_bytes()
+    path = saved(tmp_path / "a.acq", content.replace(b"rein", b"apnd"))  # a marker 8618 ticks in, at 2 kHz
+    whole = read_recording(path)
+    assert "2 separately recorded blocks are joined" in whole.notes[0]
+    second = read_recording(path, ReadOptions(block=2))
+    np.testing.assert_array_equal(second.ecg.samples, whole.ecg.samples[4309:])
+
+
 def test_real_edf_without_signals(real_data, tmp_path):
     assert "no signals" in refusal(shutil.copy(real_data / "formats/no_signals.edf", tmp_path))

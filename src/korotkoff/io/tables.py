@@ -253,7 +253,7 @@ def _is_aside(cells: list[str], header: list[str], width: int) -> bool:
     is_comment = first.startswith(("#", "//")) and (
         is_alone or (first[1:2] == " " and len(cells) != len(header))
     )
-    return is_comment or first.startswith("```") or (cells == header and width > 1)
+    return is_comment or (is_alone and first.startswith("```")) or (cells == header and width > 1)
 
 
 def _is_unit_row(cells: list[str], names: Sequence[str], numeric: Sequence[str]) -> bool:
