@@ -188,6 +188,13 @@ def labchart_mat73(folder):
 
 
 @writer
+def labchart_simple_mat(folder):
+    block = {"data": np.array([CUFF, SOUND]), "ticktimes": TIME_S, "titles": ["Cuff", "Mic "]}
+    savemat(folder / "a.mat", {f"{name}_block1": value for name, value in block.items()})
+    return Sample(folder / "a.mat", "labchart-mat")
+
+
+@writer
 def acqknowledge_mat(folder):
     described = {"labels": ["Cuff", "Stethoscope"], "units": ["mmHg", "mV"], "isi": 2.0, "isi_units": "ms"}
     savemat(folder / "a.mat", {"data": np.column_stack([CUFF, SOUND]), **described})
