@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint notebooks wheel weights
 
 install: $(INSTALLED)
 
@@ -11,10 +11,27 @@ $(INSTALLED): pyproject.toml
 	$(BIN)/python -m pip install -e ".[formats,slurm,dev]"
 	touch $@
 
+demo: $(INSTALLED)
+	$(BIN)/python train.py experiment=demo
+	$(BIN)/python evaluate.py experiment=demo
+
 test: $(INSTALLED)
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+notebooks: $(INSTALLED)
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute notebooks/*.ipynb
+
+wheel: $(INSTALLED)
+	.ci/check-install $(BIN)/python
+
+weights: $(INSTALLED)
+	rm -rf checkpoints/weights-sequence checkpoints/weights-pan2017
+	$(BIN)/python train.py experiment=weights model=sequence
+	$(BIN)/python train.py experiment=weights model=pan2017 data.simulated.subjects=1000 \
+		data.simulated.sound_only_percent=0
+	$(BIN)/python checkpoints/bundle.py

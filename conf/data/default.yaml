@@ -10,6 +10,7 @@ read:  # as the command line's channel options; a manifest's own columns take pr
   rate: null
   cuff_scale: null
   cuff_offset: null
+  block: null
 
 simulated:
   subjects: 140
@@ -20,4 +21,4 @@ simulated:
   sound_only_percent: 0  # of subjects, whose beats are found in the sound, as with no cuff
 
 cache: null  # default: ROOT/cache
-workers: null  # processes that fill the cache; default: one a core
+workers: null  # processes that fill the cache; default: one a core, up to eight

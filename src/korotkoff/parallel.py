@@ -27,10 +27,12 @@ def _follow_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def map_on_cores(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
+def map_on_cores(
+    work: Callable[[Job], Result], jobs: Sequence[Job], most_workers: int | None = None
+) -> Iterator[Result]:
     """`map`, in order. Workers import the calling script, so it must guard its `__main__`."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = min(cores, MOST_WORKERS, len(jobs) // JOBS_PER_WORKER)
+    workers = min(most_workers or min(cores, MOST_WORKERS), len(jobs) // JOBS_PER_WORKER)
     if workers < 2:
         yield from map(work, jobs)
         return

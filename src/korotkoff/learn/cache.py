@@ -9,12 +9,6 @@ from __future__ import annotations
 import hashlib
 import io
 import logging
-import multiprocessing
-import os
-import threading
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -23,10 +17,10 @@ import numpy as np
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.atomic import write_atomic
 from korotkoff.learn.examples import Example, Source, digest_of, label_recording
+from korotkoff.parallel import map_on_cores
 from korotkoff.progress import track
 from korotkoff.signals.beat_sounds import Framing
 
-RECORDINGS_PER_WORKER = 30  # fewer do not repay a process's start
 log = logging.getLogger(__name__)
 
 
@@ -65,28 +59,6 @@ def _build(job: tuple[Source, Framing, Path]) -> Example | None:
     return Example.from_arrays(source, arrays)
 
 
-def _die_with_parent() -> None:
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-@contextmanager
-def _pool(workers: int) -> Iterator[ProcessPoolExecutor]:
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _die_with_parent)
-    try:
-        yield pool
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def load_examples(
     sources: list[Source], framing: Framing, folder: Path, workers: int | None
 ) -> list[Example]:
@@ -97,12 +69,7 @@ def load_examples(
     jobs = [(sources[index], framing, paths[index]) for index in missing]
     if jobs:
         log.info("Preparing %d of %d recordings into %s", len(jobs), len(sources), folder)
-    workers = min(workers or min(_cores(), 16), len(jobs) // RECORDINGS_PER_WORKER)
-    if workers > 1:
-        with _pool(workers) as pool:
-            built = list(track(pool.map(_build, jobs, chunksize=4), "Preparing", len(jobs)))
-    else:
-        built = list(track(map(_build, jobs), "Preparing", len(jobs)))
+    built = list(track(map_on_cores(_build, jobs, workers), "Preparing", len(jobs)))
     for index, example in zip(missing, built, strict=True):
         examples[index] = example
     if lost := examples.count(None):

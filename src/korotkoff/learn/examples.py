@@ -7,11 +7,13 @@ import json
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from korotkoff.errors import KorotkoffError, located
+from korotkoff.io.formats.wfdb import header_for
 from korotkoff.io.manifest import ManifestRow, read_manifest
 from korotkoff.learn.settings import Cohort, DataSettings
 from korotkoff.recording import Floats, Recording, Signal
@@ -50,7 +52,7 @@ class Source:
         if self.row is None:
             return self.content
         options = {name: value for name, value in asdict(self.row.options).items() if value is not None}
-        return digest_of(self.content, self.row.sbp, self.row.dbp, options, _pairing(self.row))
+        return digest_of(self.content, self.row.sbp, self.row.dbp, options, self.row.sound_offset_s)
 
     def read(self) -> tuple[Recording, dict[str, float]]:
         """The recording, and its reference `sbp` and `dbp`."""
@@ -60,10 +62,6 @@ class Source:
         cohort, number = self.simulated
         made = simulate_deflation(number, int(self.repeat), cohort.seed, cohort.condition)
         return made.recording, {k: v for k, v in made.columns.items() if isinstance(v, int | float)}
-
-
-def _pairing(row: ManifestRow) -> float:
-    return float(getattr(row, "sound_offset_s", 0.0) or 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +85,17 @@ class Example:
         )
 
 
+def _with_signal_files(path: Path) -> list[Path]:
+    """A WFDB record keeps its samples in the files that its header's lines begin with."""
+    if (header := header_for(path)) is None:
+        return [path]
+    words = (line.split()[0] for line in header.read_text("latin-1").splitlines() if line.strip())
+    return [header, *sorted({header.parent / word for word in words if (header.parent / word).is_file()})]
+
+
 def _file_digest(row: ManifestRow) -> str:
     digests = []
-    for path in row.files:
+    for path in (path for listed in row.files for path in _with_signal_files(listed)):
         try:
             with path.open("rb") as file:
                 digests.append(hashlib.file_digest(file, "sha256").hexdigest())

@@ -28,14 +28,14 @@ def new_figure(rows: int = 1, columns: int = 1, *, height_in: float = 3.6, **gri
     return figure, axes
 
 
-def to_png(figure: Figure) -> bytes:
+def to_png(figure: Figure, dpi: int = 110) -> bytes:
     for text in figure.findobj(Text):
         if "\\mathdefault" not in text.get_text():  # log axes label their ticks that way
             text.set_parse_math(False)  # a name with dollar signs is not a formula
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        figure.savefig(buffer, format="png", dpi=110)
+        figure.savefig(buffer, format="png", dpi=dpi)
     return buffer.getvalue()
 
 

@@ -125,7 +125,8 @@ def cuff_pulses_mmhg(subject: Subject, beats: Heartbeats, times_s: Floats, cuff_
     edge = (artery_mmhg - feet_mmhg) / (subject.sbp_mmhg - subject.dbp_mmhg)
     shape = (1 - subject.edge_share) * swelling / largest.max() + subject.edge_share * edge
     swing = 1 + subject.breathing.pulse_swing * np.interp(times_s, beats.peak_s, beats.modulation)
-    coupling = np.clip(cuff_mmhg / subject.dbp_mmhg, 0, 1) ** 0.7  # a slack cuff feels little
+    # A softer cuff turns the same swelling into less pressure.
+    coupling = np.clip(2 * cuff_mmhg / (subject.sbp_mmhg + subject.dbp_mmhg), 0, 1)
     step_s = times_s[1] - times_s[0]
     return gaussian_filter1d(subject.cuff_pulse_mmhg * shape * swing * coupling, 0.01 / step_s)
 
