@@ -126,6 +126,7 @@ class ModelBeat:
         """When the brachial upstroke first passes each cuff pressure; NaN outside DBP to SBP."""
         time_ms = 1000 * self.time_s
         rising = (time_ms > self.qkd_ms) & (time_ms < self.systolic_peak_ms)
+        rising &= self.brachial_mmhg > self.dbp_mmhg
         time_ms = np.r_[self.qkd_ms, time_ms[rising], self.systolic_peak_ms]
         pressure = np.r_[self.dbp_mmhg, self.brachial_mmhg[rising], self.sbp_mmhg]
         return np.interp(cuff_mmhg, np.maximum.accumulate(pressure), time_ms, left=np.nan, right=np.nan)
@@ -195,7 +196,7 @@ def match_beat(
         solution = root(mismatch, guess, method="lm", tol=1e-6)
         if np.abs(solution.fun).max() < 0.02:
             return beat(solution.x)[0]
-    wanted = f"DBP {dbp_mmhg:.0f} mmHg" + ("" if qkd_ms is None else " and so short or long a QKD")
+    wanted = f"DBP {dbp_mmhg:.0f} mmHg" + ("" if qkd_ms is None else f" and QKD {qkd_ms:.0f} ms")
     raise KorotkoffError(
         f"no steady state of the model has {wanted} at {60 / model.th:.0f} beats a minute",
         "Check the values and their units",
@@ -254,7 +255,7 @@ def _describe(model: Circulation, rows: Floats) -> ModelBeat:
     filling = flow - (brachial - model.pmin) / model.rsc  # has the sign of the brachial slope
     peak = int(brachial.argmax())
     turns = np.flatnonzero((filling[:peak] <= 0) & (filling[1 : peak + 1] > 0))
-    if not len(open_steps) or open_steps[0] < 2 or not len(turns):
+    if not len(open_steps) or open_steps[0] < 2 or not (turns >= open_steps[0]).any():
         raise KorotkoffError(
             "the model has no steady pulse with a closed valve and a diastolic foot before its peak",
             "Move the parameters nearer their defaults",
@@ -263,6 +264,7 @@ def _describe(model: Circulation, rows: Floats) -> ModelBeat:
     def zero_ms(values: Floats, step: int) -> float:
         return float(1000 * time_s[1] * (step + values[step] / (values[step] - values[step + 1])))
 
+    turns = turns[turns >= open_steps[0]]  # an earlier one is the last beat's ringing
     foot = int(turns[brachial[turns].argmin()])
     opens_ms, qkd_ms = zero_ms(push, open_steps[0] - 2), zero_ms(filling, foot)
     return ModelBeat(

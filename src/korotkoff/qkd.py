@@ -66,7 +66,8 @@ def measure_study(rows: Sequence[ManifestRow]) -> list[QkdResult | KorotkoffErro
     Contractility is relative to the row whose `stage` is rest or 0, or else to the test's first row.
     """
     outcomes: list[QkdResult | KorotkoffError] = []
-    stages, notes, tests = {}, {}, defaultdict(list)
+    stages, notes = {}, {}
+    tests: dict[tuple[str, str], list[int]] = defaultdict(list)
     for number, row in enumerate(track(rows, "Timing sounds")):
         test = tests[row.subject, row.repeat]
         name = row.extra.get("stage") or stage_name(len(test))

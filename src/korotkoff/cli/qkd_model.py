@@ -85,7 +85,8 @@ def _solve_stages(path: Path, as_json: bool) -> None:
     table = load_table(path, STAGE_COLUMNS, STAGE_COLUMNS, {"dbp": "dbp_mmhg", "qkd": "qkd_ms"})
     if "subject" in table.frame and table.frame["subject"].nunique() > 1:
         raise KorotkoffError("holds more than one subject", "Give each test a table of its own", path)
-    loads, solved, shown = [], [], []
+    loads, shown = [], []
+    solved: list[dict[str, object]] = []
     for number, row in zip(table.row_numbers, table.frame.to_dict("records"), strict=True):
         with located(f"{path}, row {number}"):
             loads.append(Load(*(float(row[name]) for name in STAGE_COLUMNS)))

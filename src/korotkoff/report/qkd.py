@@ -55,7 +55,8 @@ def write_report(entries: Sequence[Entry], folder: Path, source: str) -> Path:
     for number, (title, stages) in enumerate(tests.items(), 1):
         blocks: list[Block] = [Table("QKD", stage_rows(stages))]
         for stage in stages:
-            blocks += [Notice(f"{stage.stage}: {text}") for text in (stage.reason, *stage.warnings) if text]
+            which = f"{stage.stage}: " if len(stages) > 1 else ""
+            blocks += [Notice(which + text) for text in (stage.reason, *stage.warnings) if text]
         if number <= MOST_DRAWN:
             blocks += _pictures(stages, f"test{number}", data)
         sections.append(Section(title, blocks))

@@ -2,6 +2,7 @@
 
 SleepECG's Pan-Tompkins detector finds the beats. Each complex is then averaged with its neighbours of
 the same shape, and its onset is the end of the last flat stretch before its first steep stroke.
+The levels that count as flat were chosen on records 1 to 100 of the Lobachevsky University Database.
 """
 
 from __future__ import annotations
@@ -28,13 +29,14 @@ SHARP_S = 0.002
 SPIKE_S = 0.014  # a median this long removes a pacemaker's spike and leaves a Q wave
 HALF_WIDTH_S = 0.08
 LONGEST_RISE_S = 0.16
-NEIGHBOURS = 7  # beats on each side that may be averaged with a beat
+NEIGHBOURS = 16  # beats on each side that may be averaged with a beat
 SAME_SHAPE = 0.8  # correlation above which two complexes are alike
 # Slopes as shares of the complex's steepest. Several levels of "flat" vote, as any one can slip into the
 # P wave or miss a small Q wave.
 STEEP = 0.2
-FLAT = (0.01, 0.015, 0.02, 0.03, 0.045)
+FLAT = (0.005, 0.007, 0.01, 0.015, 0.02, 0.03, 0.045)
 FLAT_S = 0.01
+CORNER = 0.12  # of the steepest slope in the next FLAT_S
 LONGEST_LEAD_IN_S = 0.04  # from the onset to the first steep stroke
 
 CHECK_LEAD = "Check the electrodes, or choose another channel with --ecg"
@@ -102,10 +104,18 @@ def _detect(ecg: Signal, clean: Floats) -> Indices:
     # One electrode pop would otherwise lift the detector's thresholds above the beats that follow.
     limit = 3 * np.percentile(np.abs(blocks).max(axis=1), 75)
     beats = detect_heartbeats(sign * (clean - band + band.clip(-limit, limit)), RATE_HZ)
+    # Caught by a P wave, the detector is deaf to the complex that follows it.
+    ahead = _windows(np.abs(band), beats, 0, REFRACTORY_S)
+    early = ahead.max(axis=1) > 3 * _windows(np.abs(band), beats, 0.03, 0.03).max(axis=1)
+    beats = beats + early * ahead.argmax(axis=1)
 
-    smooth = sign * gaussian_filter1d(clean, SMOOTHING_S * RATE_HZ)
-    around = _windows(smooth, beats, HALF_WIDTH_S, HALF_WIDTH_S)
-    around -= np.median(_windows(smooth, beats, 0.25, 0.25), axis=1, keepdims=True)
+    smooth = gaussian_filter1d(clean, SMOOTHING_S * RATE_HZ)
+    # The baseline is where the trace is flattest: fast, wide complexes would drag a median along.
+    flattest = _windows(np.abs(np.gradient(smooth)), beats, 0.25, 0.25).argsort(axis=1)[:, : _samples(0.15)]
+    baseline = np.median(np.take_along_axis(_windows(smooth, beats, 0.25, 0.25), flattest, 1), axis=1)
+    around = _windows(smooth, beats, HALF_WIDTH_S, HALF_WIDTH_S) - baseline[:, None]
+    if len(beats) and np.median(around.max(axis=1) + around.min(axis=1)) < 0:
+        around = -around
     # The lead's usual direction wins unless the other is twice as large, so that R and S never alternate.
     peaks = np.unique(beats + np.maximum(around, -around / 2).argmax(axis=1) - _samples(HALF_WIDTH_S))
     peaks = peaks[(peaks > 0) & (peaks < len(clean) - 1)]
@@ -195,11 +205,14 @@ def _rise_s(clean: Floats, peaks: Indices) -> Floats:
     recent = maximum_filter1d(size, width, axis=1, origin=(width - 1) // 2)
     recent[(lead_in < 0) | (lead_in > _samples(LONGEST_LEAD_IN_S))] = np.inf
     flattest = 1.2 * recent.min(axis=1, keepdims=True)  # a fast heart leaves no flat stretch at all
+    still = np.maximum(sharp_noise, CORNER * maximum_filter1d(sharp, width, axis=1, origin=-(width // 2)))
     onsets = []
     for share in FLAT:
         limit = np.maximum(np.hypot(share * steepest, 2 * noise), flattest)
-        since = index - index[-1] + (recent <= limit)[:, ::-1].argmax(axis=1, keepdims=True)
-        # Smoothing spreads a sharp corner backwards, so go on while the sharper slope is still flat.
-        moving = (since > 0) & (sharp > np.maximum(limit, sharp_noise))
-        onsets.append((moving | (since > _samples(2 * SMOOTHING_S))).argmax(axis=1) - 1)
-    return (peak - np.mean(onsets, axis=0)) / RATE_HZ
+        last_flat = index[-1] - (recent <= limit)[:, ::-1].argmax(axis=1, keepdims=True)
+        since = index - last_flat
+        drift = np.take_along_axis(slopes[0], np.maximum(last_flat - width // 2, 0), axis=1)
+        # Smoothing spreads a sharp corner backwards, so go on until the sharper slope leaves the drift.
+        moving = (since > 0) & (np.abs(slopes[1] - drift) > np.maximum(limit, still))
+        onsets.append((moving | (since > _samples(3 * SMOOTHING_S))).argmax(axis=1) - 1)
+    return (peak - np.sort(onsets, axis=0)[1:-1].mean(axis=0)) / RATE_HZ

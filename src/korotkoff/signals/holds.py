@@ -14,6 +14,7 @@ from korotkoff.signals.trace import clean_trace, running_median, samples_in, smo
 INFLATED_MMHG = 25.0
 SHORTEST_HOLD_S = 3.0
 STEADY_MMHG = 3.0  # the range of a held cuff over SHORTEST_HOLD_S
+LOOSE_MMHG = 12.0
 FASTEST_LEAK_MMHG_PER_S = 0.6
 FASTEST_DEFLATION_MMHG_PER_S = 12.0
 SHORTEST_DEFLATION_S = 6.0
@@ -57,7 +58,7 @@ def find_inflations(level: Signal) -> list[Inflation]:
         part = replace(
             level, samples=level.samples[first:last], start_s=level.start_s + first / level.rate_hz
         )
-        holds = _holds(part)
+        holds = _holds(part) or _loose_hold(part)
         fall = -np.gradient(smooth(part.samples, 0.5)) * part.rate_hz
         falling_s = part.times_s[(fall > FASTEST_LEAK_MMHG_PER_S / 2) & (fall < FASTEST_DEFLATION_MMHG_PER_S)]
         for hold in holds:
@@ -71,6 +72,15 @@ def find_inflations(level: Signal) -> list[Inflation]:
 
 def _runs(mask: NDArray[np.bool_]) -> list[list[int]]:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
+
+
+def _loose_hold(level: Signal) -> tuple[Hold, ...]:
+    """A cuff kept up by hand wavers, and one that leaks sags, but neither goes far."""
+    low_mmhg, middle_mmhg, high_mmhg = np.percentile(level.samples, [20, 50, 90]).tolist()
+    if high_mmhg - low_mmhg > LOOSE_MMHG:
+        return ()
+    near_s = level.times_s[np.abs(level.samples - middle_mmhg) <= LOOSE_MMHG / 2]
+    return (Hold(float(near_s[0]), float(near_s[-1]), middle_mmhg),)
 
 
 def _holds(level: Signal) -> tuple[Hold, ...]:

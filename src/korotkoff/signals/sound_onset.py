@@ -38,7 +38,8 @@ def whiten(sound: Signal) -> Signal:
             "Record it at 500 Hz or more, or choose another channel with --sound",
         )
     sound = resample(sound, min(sound.rate_hz, HIGHEST_RATE_HZ))
-    samples, size = sound.samples.astype(np.float64), round(FRAME_S * sound.rate_hz)
+    samples: Floats = sound.samples.astype(np.float64)
+    size = round(FRAME_S * sound.rate_hz)
     if len(samples) < 4 * size or np.ptp(samples) == 0:
         raise KorotkoffError(
             "the sound channel is flat or empty", "Check the microphone, or choose another with --sound"

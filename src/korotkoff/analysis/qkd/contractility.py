@@ -1,20 +1,21 @@
 """The inverse problem: contractility relative to rest, from QKD, DBP and pulse rate.
 
-People's QKD is two to three times the model's, which has no electromechanical delay and no length of
-artery, so Emax itself cannot be recovered. Rest is therefore given Table 2's Emax, and the model's
-pre-ejection time is stretched until it explains the resting QKD. With that stretch kept, Emax and Rsc
-are solved for each stage's QKD and DBP at its pulse rate. The index is the ratio of the two Emax.
+Emax and Rsc are solved for each stage's QKD and DBP at its pulse rate, and the index is the ratio of two
+Emax. People's resting QKD is usually longer than the model can give, as it has no electromechanical delay
+and no length of artery. Rest then takes the weakest Emax of Table 5, and the model's pre-ejection time is
+stretched, by one factor for all stages, until it explains the resting QKD.
 """
 
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from korotkoff.circulation import Circulation, match_beat
 from korotkoff.errors import KorotkoffError
 
 EXTREME_COMPLIANCES = ({"cap": 0.6, "cad": 0.04}, {"cap": 1.8, "cad": 0.12})  # the ends of Table 6
+WEAKEST_EMAX_PER_MMHG = 1.2 / 80  # Table 5's first row, scaled with DBP so that the valve still opens
 RANGES = {"qkd_ms": (25, 500), "dbp_mmhg": (35, 160), "pulse_rate_bpm": (25, 240)}
 
 
@@ -62,10 +63,11 @@ def _index(rest: Load, stage: Load, compliance: dict[str, float]) -> float:
         Circulation.from_settings({"pulse_rate_bpm": load.pulse_rate_bpm, **compliance})
         for load in (rest, stage)
     )
-    resting = match_beat(at_rest, rest.dbp_mmhg)
+    resting = match_beat(replace(at_rest, emax=WEAKEST_EMAX_PER_MMHG * rest.dbp_mmhg), rest.dbp_mmhg)
     stretch = (rest.qkd_ms - resting.propagation_ms) / resting.pre_ejection_ms
-    if stretch <= 0:
-        raise KorotkoffError("the resting QKD is shorter than the model's propagation time", "Check it")
-    if stage == rest:
-        return 1.0
-    return match_beat(at_stage, stage.dbp_mmhg, stage.qkd_ms, stretch=stretch).parameters.emax / at_rest.emax
+    if stretch < 1:
+        resting, stretch = match_beat(at_rest, rest.dbp_mmhg, rest.qkd_ms), 1.0
+    working = (
+        resting if stage == rest else match_beat(at_stage, stage.dbp_mmhg, stage.qkd_ms, stretch=stretch)
+    )
+    return working.parameters.emax / resting.parameters.emax

@@ -45,7 +45,7 @@ def time_falling_sounds(
     chosen_s = q_onset_s if korotkoff is None else q_onset_s[korotkoff]
     if len(chosen_s) < FEWEST_SOUNDS:
         raise KorotkoffError(
-            f"only {len(chosen_s)} beats of the deflation sound, and QKD needs {FEWEST_SOUNDS} or more",
+            f"too few beats of the deflation sound ({len(chosen_s)}): QKD needs {FEWEST_SOUNDS} or more",
             "Let the cuff down at 2 to 3 mmHg/s",
         )
     white = whiten(sound)
@@ -70,6 +70,11 @@ def time_falling_sounds(
     rough = len(timed) > 1 and np.median(np.abs(np.diff(qk_ms[timed]))) > ROUGHEST_MS
     if len(timed) >= FEWEST_SOUNDS:
         timed = timed[np.abs(qk_ms[timed] - median_filter(qk_ms[timed], 5, mode="mirror")) < STRAY_MS]
+    if len(timed) >= FEWEST_SOUNDS:  # the last sounds are faint, and have no later neighbours to check them
+        end = timed[-2 * FEWEST_SOUNDS :]
+        line = theilslopes(qk_ms[end], chosen_s[end], method="joint")
+        off_ms = qk_ms[end] - line.intercept - line.slope * chosen_s[end]
+        timed = np.setdiff1d(timed, end[np.abs(off_ms) > STRAY_MS])
     if rough or len(timed) < FEWEST_SOUNDS:
         raise KorotkoffError(f"fewer than {FEWEST_SOUNDS} sounds of the deflation follow the ECG", CHECK_IT)
 
@@ -79,5 +84,5 @@ def time_falling_sounds(
     at_end_ms = last_ms + slope * (end_s - times_s)
     # DBP lies anywhere in the beat after the last sound, and the line's end is itself uncertain.
     step_ms = slope * np.median(np.diff(q_onset_s))
-    uncertainty_ms = np.linalg.norm([at_end_ms.std(ddof=2), step_ms, 1.0])
+    uncertainty_ms = np.linalg.norm([at_end_ms.std(ddof=2), step_ms / np.sqrt(3), 1.0])
     return FallingSounds(float(np.median(at_end_ms)), float(uncertainty_ms), chosen_s[timed], qk_ms[timed])

@@ -59,7 +59,7 @@ def time_held_sounds(sound: Signal, q_onset_s: Floats) -> HeldSounds:
         KorotkoffError: No sound follows the ECG, or too few do.
     """
     q_onset_s = q_onset_s[(q_onset_s >= sound.start_s) & (q_onset_s < sound.end_s - TAIL_S)]
-    require_enough(len(q_onset_s), "heartbeats fall in the hold")
+    _require_enough(len(q_onset_s), "heartbeats fall in the hold")
     white, rng = whiten(sound), np.random.default_rng(0)
     rate_hz, period_s = white.rate_hz, float(np.median(np.diff(q_onset_s)))
     latest_s = min(LATEST_S, period_s - 0.02)
@@ -68,7 +68,7 @@ def time_held_sounds(sound: Signal, q_onset_s: Floats) -> HeldSounds:
     loudest = _locked_moment(epochs, search, rate_hz, rng)
 
     shifts, sounding = _align(epochs, loudest, rate_hz)
-    require_enough(int(sounding.sum()), f"of {len(epochs)} heartbeats are followed by a sound")
+    _require_enough(int(sounding.sum()), f"of the {len(epochs)} heartbeats are followed by a sound")
     shifts = _by_own_onsets(epochs[sounding], shifts[sounding], loudest, rate_hz)
     aligned = _shifted(epochs[sounding], shifts)
     weights = _weights(aligned, rate_hz)
@@ -94,9 +94,9 @@ def time_held_sounds(sound: Signal, q_onset_s: Floats) -> HeldSounds:
     return HeldSounds(qkd_ms, uncertainty_ms, q_onset_s[sounding], qk_ms, average)
 
 
-def require_enough(count: int, what: str) -> None:
+def _require_enough(count: int, what: str) -> None:
     if count < FEWEST_SOUNDS:
-        raise KorotkoffError(f"only {count} {what}, and QKD needs {FEWEST_SOUNDS} sounds or more", HOLD_IT)
+        raise KorotkoffError(f"too few {what} ({count}): QKD needs {FEWEST_SOUNDS} sounds or more", HOLD_IT)
 
 
 def _middle(values: Floats) -> float:

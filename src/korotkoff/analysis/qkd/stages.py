@@ -24,6 +24,7 @@ Classifier = Callable[[Recording], Floats | None]
 
 SHOWN_S = 4.0
 DOUBTFUL_MS = 5.0
+WIDEST_SPREAD_MS = 30.0
 STEP_DOWN_MMHG = 5.0
 FAR_APART_MMHG = 15.0
 PULSE_PRESSURE_MMHG = 35.0  # a hold this far above the next cannot be near DBP as well
@@ -232,8 +233,14 @@ def _listen(channels: _Channels, hold: Hold) -> Stage:
     except KorotkoffError as error:
         return replace(stage, reason=str(error))
     traces = replace(stage.traces, plain_average=_plain_average(sound, held), timed_average=held.average)
-    high = f"The cuff is held at {hold.cuff_mmhg:.0f} mmHg. Above DBP, Q-K is longer than QKD."
-    stage = replace(stage, traces=traces, warnings=(high,) if hold.cuff_mmhg > HIGHEST_DBP_MMHG else ())
+    warnings = []
+    if hold.cuff_mmhg > HIGHEST_DBP_MMHG:
+        warnings.append(f"The cuff is held at {hold.cuff_mmhg:.0f} mmHg. Above DBP, Q-K is longer than QKD.")
+    if (spread_ms := np.ptp(np.percentile(held.qk_ms, [10, 90]))) > WIDEST_SPREAD_MS:
+        warnings.append(
+            f"Q-K varies by {spread_ms:.0f} ms. If the cuff was not held steady, this is not QKD."
+        )
+    stage = replace(stage, traces=traces, warnings=tuple(warnings))
     return _measured(stage, held.qkd_ms, held.uncertainty_ms, channels.timed(held.q_onset_s, held.qk_ms))
 
 

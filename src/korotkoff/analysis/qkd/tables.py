@@ -104,7 +104,7 @@ def _sensitivities(before: ModelBeat, after: ModelBeat) -> dict[str, float]:
 
 
 def _beside(ours: Mapping[str, float], paper: Sequence[float]) -> dict[str, float]:
-    row = {}
+    row: dict[str, float] = {}
     for (name, value), printed in zip(ours.items(), paper, strict=True):
         row |= {name: value, f"paper_{name}": printed}
     return row
