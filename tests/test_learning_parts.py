@@ -12,7 +12,7 @@ from torch import nn
 from korotkoff import KorotkoffError, Signal
 from korotkoff.learn import hardware
 from korotkoff.learn.augment import augment_frames
-from korotkoff.learn.batches import Share, TrainingBatches, ValidationBatches
+from korotkoff.learn.batches import Round, Share, TrainingBatches, ValidationBatches
 from korotkoff.learn.cache import load_examples
 from korotkoff.learn.entry import compose
 from korotkoff.learn.examples import list_sources
@@ -104,10 +104,10 @@ def test_labels_include_both_bounds_and_nothing_else(examples):
 
 @pytest.mark.parametrize("whole", [False, True])
 def test_processes_train_on_different_beats_and_validate_on_all(examples, whole):
-    shares, options = [Share(0, 2), Share(1, 2)], {"batch_size": 1, "seed": 0, "epoch": lambda: 0}
+    shares, options = [Share(0, 2), Share(1, 2)], {"batch_size": 1, "seed": 0}
     training = [TrainingBatches(examples, 2000, whole_deflations=whole, share=s, **options) for s in shares]
-    seen = [int(place) for batches in training for batch in batches for place in batch.positions.flatten()]
-    assert len(training[0]) == len(training[1])
+    rounds = [Round(batches, batches.epoch_steps // 2, lambda n=n: n) for batches in training for n in (0, 1)]
+    seen = [int(place) for batches in rounds for batch in batches for place in batch.positions.flatten()]
     assert len(seen) == len(set(seen)) > 100
     scored = [batch.positions[0] for share in shares for batch in ValidationBatches(examples, 2000, share)]
     assert sorted(torch.cat(scored).tolist()) == list(range(sum(len(e.labels) for e in examples)))

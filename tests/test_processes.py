@@ -13,7 +13,7 @@ from korotkoff.learn.checkpoint import load_checkpoint
 
 
 def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(cli, tmp_path):
-    run = [*TINY, f"root={tmp_path}", "model.schedule.epochs=4", "fold=all"]
+    run = [*TINY, f"root={tmp_path}", "model.schedule.epochs=3", "model.schedule.round_steps=3", "fold=all"]
     folder = tmp_path / "checkpoints/default"
     process = start_script("train.py", *run)
     while not (folder / "fold1.resume").exists():

@@ -96,7 +96,7 @@ def test_the_same_seed_gives_the_same_weights_alone_or_among_folds(cli, root):
 def test_finished_folds_are_kept_and_other_settings_refused(cli, root):
     before = fold(root, 0).read_bytes()
     assert "already trained" in cli("train", *TINY, f"root={root}", "trainer=plain").stderr
-    refused(cli("train", *TINY, f"root={root}", "model.schedule.epochs=9"), "epochs=2, not 9", "name=")
+    refused(cli("train", *TINY, f"root={root}", "model.schedule.epochs=9"), "epochs=1, not 9", "name=")
     refused(cli("train", *TINY, f"root={root}", "data.simulated.seed=3"), "other recordings")
     refused(cli("evaluate", f"root={root}", "data.folds=2"), "3 folds")
     assert fold(root, 0).read_bytes() == before

@@ -16,7 +16,6 @@ TINY = [
     "model.sizes.kernels=[2,2,2]",
     "model.sizes.dense=4",
     "model.schedule.min_steps=1",
-    "model.schedule.batch_size=16",
 ]
 
 

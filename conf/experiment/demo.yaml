@@ -3,7 +3,7 @@
 name: demo
 fold: all
 data:
-  folds: 3
-  simulated: {subjects: 30}
+  folds: 4
+  simulated: {subjects: 32}
 model:
-  schedule: {min_steps: 100}
+  schedule: {min_steps: 150}

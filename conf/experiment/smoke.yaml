@@ -4,5 +4,4 @@ name: smoke
 data:
   simulated: {subjects: 10, repeats: 2}
 trainer:
-  max_epochs: 1
-  limit_train_batches: 3
+  max_steps: 2

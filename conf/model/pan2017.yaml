@@ -13,17 +13,18 @@ framing:  # the paper's 116 × 60 image
   bands: null
   scaling: noise-floor  # or min-max, as in the first author's scripts
 schedule:  # AdamW over one cycle of the learning rate; the paper gives none
-  batch_size: 64  # beats
+  batch_size: 32  # beats
   learning_rate: 2e-3
   weight_decay: 0.01
-  epochs: 2
-  min_steps: 150  # a small cohort gets more epochs, to reach this many steps
-  patience: 5  # epochs without a better validation loss
+  epochs: 1
+  min_steps: 200  # a small cohort gets more epochs, to reach this many steps
+  round_steps: 125  # validate and save after this many steps, or an epoch if that is sooner
+  patience: 8  # rounds without a better validation loss
 augment:
-  shift_s: 0.06
-  jitter_s: 0.0
-  noise_chance: 0.3
-  noise_db: 6
-  click_chance: 0.1
+  shift_s: 0.05  # of a frame, either way
+  jitter_s: 0.0  # of each beat, besides
+  noise_chance: 0.1
+  noise_db: 6  # at most, against the noise floor
+  click_chance: 0.03  # a beat
   clip_chance: 0.15
-  contrast: 0.2
+  contrast: 0.2  # how far the image's decibels are stretched or squeezed

@@ -1,4 +1,4 @@
-name: sequence
+name: sequence  # pan2017.yaml says what each key means
 sizes:
   channels: 24
   hidden: 48
@@ -15,8 +15,9 @@ schedule:
   batch_size: 8  # deflations
   learning_rate: 4e-3
   weight_decay: 0.02
-  epochs: 12
+  epochs: 10
   min_steps: 200
+  round_steps: 500
   patience: 25
 augment:
   shift_s: 0.12

@@ -4,4 +4,4 @@ num_nodes: 1
 precision: auto  # 16 bits where the hardware gains by it; or bf16-mixed, 16-mixed, 32-true
 tuned: true  # channels-last layout, a fused optimiser, and freed memory kept for the next step
 max_epochs: null  # a cap on model.schedule
-limit_train_batches: null  # a cap on each epoch's steps
+max_steps: null  # another

@@ -193,7 +193,7 @@ def _from_sound(raw: Signal, detector: Detector) -> Reading:
         beats=tuple(map(Beat, *columns)),
     )
     ends = quality.check_ends(hearing.taps, run, None)
-    return _judged(reading, [*ends, *quality.check_rhythm(tap_s), *hearing.findings])
+    return _judged(reading, [*ends, *quality.check_chance(hearing.taps, run), *hearing.findings])
 
 
 def _tenths(value: float | None) -> float | None:

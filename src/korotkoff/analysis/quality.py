@@ -134,6 +134,16 @@ def check_clipping(sound: Signal, start_s: float, end_s: float) -> Iterator[Find
         yield Finding(text, "doubtful" if share > 0.03 else "good")
 
 
+def check_chance(taps: TapTrack, run: Run) -> Iterator[Finding]:
+    """With no cuff to give the pulse, stray clicks can be strung into a run."""
+    is_loud = np.maximum(taps.level_db, taps.between_db) > np.median(taps.level_db[run.beats]) - 6
+    inside = is_loud[run.beats].sum()
+    if irregularity(taps.time_s[run.beats]) > IRREGULAR:
+        yield Finding("Irregular rhythm, or noise: with no cuff trace, these sounds may not be heartbeats.")
+    elif is_loud.sum() - inside >= inside / 2:
+        yield Finding("Noise: stray clicks are as loud as the sounds, and may have kept time by chance.")
+
+
 def check_dropouts(taps: TapTrack, run: Run) -> Iterator[Finding]:
     """A microphone that cuts out is as silent as an artery, and would move that end of the run."""
     dead = np.minimum(taps.level_db, taps.between_db) < DEAD_DB

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -52,8 +51,6 @@ def _options(
 
 
 for _name in COMMANDS:
-    if find_spec(f"korotkoff.cli.{_name.replace('-', '_')}") is None:
-        continue
     _module = import_module(f"korotkoff.cli.{_name.replace('-', '_')}")
     app.command(_name, **getattr(_module, "SETTINGS", {}))(plain_errors(_module.command))
 

@@ -1,9 +1,10 @@
-"""Batches of frames, in an order set by the seed and the epoch alone, so that a resumed run repeats it."""
+"""Batches of frames, in an order set by the seed and the step alone, so that a resumed run repeats it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +36,8 @@ def _deflations(lengths: np.ndarray, batch_size: int, rng: np.random.Generator) 
     order = np.argsort(lengths * rng.uniform(0.92, 1.08, len(lengths)))
     plan = []
     for group in np.array_split(order, max(len(order) // batch_size, 1)):
-        count = max(int(lengths[group].min() * min(rng.uniform(SHORTEST_CROP, 1.3), 1)), 1)
-        plan.append([(int(i), int(rng.integers(lengths[i] - count + 1)), count) for i in group])
+        kept = max(int(lengths[group].min() * min(rng.uniform(SHORTEST_CROP, 1.3), 1)), 1)
+        plan.append([(int(i), int(rng.integers(lengths[i] - kept + 1)), kept) for i in group])
     return [plan[i] for i in rng.permutation(len(plan))]
 
 
@@ -48,10 +49,10 @@ class _Source:
 
     def gather(self, pieces: list[Piece]) -> Batch:
         rows = []
-        for index, first, count in pieces:
-            example, beats = self.examples[index], slice(first, first + count)
+        for index, first, length in pieces:
+            example, beats = self.examples[index], slice(first, first + length)
             frames = example.sounds.frames(self.frame_samples, beats)
-            positions = self.starts[index] + np.arange(first, first + count)
+            positions = self.starts[index] + np.arange(first, first + length)
             rows.append((frames, example.sounds.floor, example.labels[beats].astype(np.float32), positions))
         return Batch(*(torch.from_numpy(np.stack(column)) for column in zip(*rows, strict=True)))
 
@@ -65,6 +66,8 @@ class Share:
 
 
 class TrainingBatches(_Source):
+    """One endless stream of epochs, handed out a round at a time. Validation comes between rounds."""
+
     def __init__(
         self,
         examples: Sequence[Example],
@@ -73,22 +76,35 @@ class TrainingBatches(_Source):
         whole_deflations: bool,
         batch_size: int,
         seed: int,
-        epoch: Callable[[], int],
         share: Share,
     ) -> None:
         super().__init__(examples, frame_samples)
         self.arrange = _deflations if whole_deflations else _single_beats
-        self.batch_size, self.seed, self.epoch, self.share = batch_size, seed, epoch, share
+        self.batch_size, self.seed, self.share = batch_size, seed, share
         items = len(examples) if whole_deflations else int(self.lengths.sum())
-        self.steps = max(items // batch_size // share.processes, 1)
+        self.epoch_steps = max(items // batch_size // share.processes, 1)  # the same on every process
+
+    def stream(self, first_step: int = 0) -> Iterator[Batch]:
+        first_epoch, skipped = divmod(first_step, self.epoch_steps)
+        for epoch in count(first_epoch):
+            plan = self.arrange(self.lengths, self.batch_size, np.random.default_rng([self.seed, epoch]))
+            for step in range(skipped if epoch == first_epoch else 0, self.epoch_steps):
+                yield self.gather(plan[(step * self.share.processes + self.share.rank) % len(plan)])
+
+
+@dataclass(frozen=True)
+class Round:
+    """What Lightning takes for an epoch: the next `steps` of the stream."""
+
+    batches: TrainingBatches
+    steps: int
+    number: Callable[[], int]
 
     def __len__(self) -> int:
         return self.steps
 
     def __iter__(self) -> Iterator[Batch]:
-        plan = self.arrange(self.lengths, self.batch_size, np.random.default_rng([self.seed, self.epoch()]))
-        for step in range(self.steps):  # every process must take as many steps as the others
-            yield self.gather(plan[(step * self.share.processes + self.share.rank) % len(plan)])
+        yield from islice(self.batches.stream(self.number() * self.steps), self.steps)
 
 
 class ValidationBatches(_Source):

@@ -74,4 +74,8 @@ def load_examples(
         examples[index] = example
     if lost := examples.count(None):
         log.warning("%d simulated recordings showed no usable pulses, and are left out", lost)
-    return [example for example in examples if example is not None]
+    kept = [example for example in examples if example is not None]
+    for example in kept:
+        for note in example.notes:
+            log.warning("%s: %s", example.source.where, note)
+    return kept

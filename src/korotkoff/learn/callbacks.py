@@ -1,4 +1,4 @@
-"""What happens around the training steps: keeping the best epoch, resuming, progress and TensorBoard."""
+"""What happens around the training steps: keeping the best round, resuming, progress and TensorBoard."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class AtomicIO(TorchCheckpointIO):
 
 
 class KeepBest(Callback):
-    """Stop when validation stops improving, save each epoch to resume from, and write the best at the end."""
+    """Stop when validation stops improving, save each round to resume from, and write the best at the end."""
 
     def __init__(self, description: Checkpoint, path: Path, patience: int) -> None:
         self.description, self.path, self.patience = description, path, patience
@@ -50,7 +50,7 @@ class KeepBest(Callback):
         checkpoint["run"] = self.description.run
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        module, epoch = cast(BeatModule, pl_module), trainer.current_epoch + 1
+        module, done = cast(BeatModule, pl_module), trainer.current_epoch + 1
         if not math.isfinite(module.scores["loss"]):
             raise KorotkoffError(
                 "training diverged", "Lower model.schedule.learning_rate, or set trainer=plain", self.path
@@ -58,15 +58,15 @@ class KeepBest(Callback):
         if not self.best or module.scores["loss"] < self.best["scores"]["loss"]:
             weights = module.model.network.state_dict()
             copies = {name: value.detach().cpu().contiguous().clone() for name, value in weights.items()}
-            self.best = {"scores": {**module.scores, "kept_epoch": epoch}, "weights": copies}
-        if epoch - self.best["scores"]["kept_epoch"] >= self.patience:
+            self.best = {"scores": {**module.scores, "kept_round": done}, "weights": copies}
+        if done - self.best["scores"]["kept_round"] >= self.patience:
             trainer.should_stop = True
-        elif epoch != trainer.max_epochs:
+        elif done != trainer.max_epochs:
             trainer.save_checkpoint(resume_path(self.path))
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
-            history = {**self.best["scores"], "epochs": trainer.current_epoch}
+            history = {**self.best["scores"], "rounds": trainer.current_epoch}
             save_checkpoint(
                 replace(self.description, history=history, state_dict=self.best["weights"]), self.path
             )
@@ -85,7 +85,7 @@ class Report(Callback):
             log_to_stderr()  # a spawned process starts with no handler
 
     def _place(self, trainer: Trainer) -> str:
-        return f"fold {self.fold}, epoch {trainer.current_epoch + 1} of {trainer.max_epochs}"
+        return f"fold {self.fold}, round {trainer.current_epoch + 1} of {trainer.max_epochs}"
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int

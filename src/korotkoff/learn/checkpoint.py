@@ -34,7 +34,7 @@ class Checkpoint:
         data: Whether it learnt from simulated or real recordings.
         run: What all folds of one run share: the data's digest and the settings that shape the result.
         data_settings: Where `evaluate` finds the run's recordings.
-        history: The epochs run, and the kept epoch's validation scores.
+        history: The rounds run, and the kept round's validation scores.
     """
 
     network: dict[str, Any]

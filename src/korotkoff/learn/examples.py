@@ -75,14 +75,14 @@ class Example:
     cuff_mmhg: Floats
     labels: NDArray[np.bool_]
     sounds: BeatSounds = field(repr=False)
+    notes: tuple[str, ...]  # what the reader repaired or left out
 
     @classmethod
     def from_arrays(cls, source: Source, arrays: Arrays) -> Example:
         sounds = BeatSounds(arrays["samples"], arrays["centres"], arrays["floor"])
         sbp_mmhg, dbp_mmhg = arrays["reading"].tolist()
-        return cls(
-            source, sbp_mmhg, dbp_mmhg, arrays["time_s"], arrays["cuff_mmhg"], arrays["labels"], sounds
-        )
+        beats = arrays["time_s"], arrays["cuff_mmhg"], arrays["labels"]
+        return cls(source, sbp_mmhg, dbp_mmhg, *beats, sounds, tuple(arrays["notes"].tolist()))
 
 
 def _with_signal_files(path: Path) -> list[Path]:
@@ -187,4 +187,5 @@ def label_recording(source: Source, framing: Framing) -> Arrays:
         "samples": sounds.samples,
         "centres": sounds.centres,
         "floor": sounds.floor,
+        "notes": np.array(recording.notes, str),
     }

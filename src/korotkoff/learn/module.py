@@ -14,13 +14,14 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from torchmetrics.functional.classification import binary_auroc
 
 from korotkoff.learn.augment import augment_frames, augment_images
-from korotkoff.learn.batches import Batch, Share, TrainingBatches, ValidationBatches
+from korotkoff.learn.batches import Batch, Round, Share, TrainingBatches, ValidationBatches
 from korotkoff.learn.examples import Example
 from korotkoff.learn.hardware import Hardware, keep_freed_memory
 from korotkoff.learn.networks import Model
 from korotkoff.learn.settings import ModelSettings
 
 WARM_UP_SHARE = 0.15
+LARGEST_GRADIENT = 1.0
 
 
 class BeatModule(LightningModule):
@@ -38,6 +39,7 @@ class BeatModule(LightningModule):
         self.training_examples, self.validation_examples = training, validation
         self.labels = torch.from_numpy(np.concatenate([example.labels for example in validation]))
         self.scores: dict[str, float] = {}
+        self.round_steps = settings.schedule.round_steps
         hardware.lay_out(model)
 
     def training_batches(self, share: Share) -> TrainingBatches:
@@ -48,12 +50,12 @@ class BeatModule(LightningModule):
             whole_deflations=self.model.network.uses_context,
             batch_size=self.settings.schedule.batch_size,
             seed=self.seed,
-            epoch=lambda: self.current_epoch,
             share=share,
         )
 
-    def train_dataloader(self) -> TrainingBatches:
-        return self.training_batches(Share(self.global_rank, self.trainer.world_size))
+    def train_dataloader(self) -> Round:
+        batches = self.training_batches(Share(self.global_rank, self.trainer.world_size))
+        return Round(batches, self.round_steps, lambda: self.current_epoch)
 
     def val_dataloader(self) -> ValidationBatches:
         share = Share(self.global_rank, self.trainer.world_size)
@@ -85,22 +87,22 @@ class BeatModule(LightningModule):
             keep_freed_memory()
 
     def on_train_epoch_start(self) -> None:
-        # Seeded afresh each epoch, so that a resumed run draws what an unbroken one would.
+        # Seeded afresh each round, so that a resumed run draws what an unbroken one would.
         entropy = np.random.SeedSequence([self.seed, self.current_epoch, self.global_rank])
         torch.manual_seed(int(entropy.generate_state(1)[0]))
 
-    def augmented_logits(self, batch: Batch) -> Tensor:
+    def loss_and_accuracy(self, batch: Batch) -> tuple[Tensor, Tensor]:
         augment = self.settings.augment
         with torch.autocast(batch.frames.device.type, enabled=False):
             frames, floors = augment_frames(batch.frames, batch.floors, augment, self.model.framing)
             images = augment_images(self.model.imager(frames, floors), augment)
-        return self.model.network(images).float()
+        logits = self.model.network(images).float()
+        accuracy = ((logits > 0) == batch.labels.bool()).float().mean()
+        return binary_cross_entropy_with_logits(logits, batch.labels), accuracy
 
     def training_step(self, batch: Batch) -> Tensor:
-        logits = self.augmented_logits(batch)
-        loss = binary_cross_entropy_with_logits(logits, batch.labels)
-        accuracy = ((logits > 0) == batch.labels.bool()).float().mean()
-        self.log_dict({"train/loss": loss, "train/accuracy": accuracy}, batch_size=logits.numel())
+        loss, accuracy = self.loss_and_accuracy(batch)
+        self.log_dict({"train/loss": loss, "train/accuracy": accuracy}, batch_size=batch.labels.numel())
         return loss
 
     def on_validation_epoch_start(self) -> None:

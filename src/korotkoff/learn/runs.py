@@ -50,7 +50,7 @@ def identify_run(settings: Settings, sources: list[Source], start: Checkpoint | 
         "data.folds": settings.data.folds,
         "data.validation_share": settings.data.validation_share,
         "trainer.max_epochs": settings.trainer.max_epochs,
-        "trainer.limit_train_batches": settings.trainer.limit_train_batches,
+        "trainer.max_steps": settings.trainer.max_steps,
         **_flatten("model", asdict(settings.model)),
     }
 

@@ -53,11 +53,19 @@ class Schedule:
     weight_decay: float
     epochs: int
     min_steps: int
+    round_steps: int
     patience: int
 
     def __post_init__(self) -> None:
         _at_least(
-            self, "model.schedule.", batch_size=1, learning_rate=0, weight_decay=0, epochs=1, patience=1
+            self,
+            "model.schedule.",
+            batch_size=1,
+            learning_rate=0,
+            weight_decay=0,
+            epochs=1,
+            round_steps=1,
+            patience=1,
         )
 
 
@@ -96,10 +104,10 @@ class TrainerSettings:
     precision: str
     tuned: bool
     max_epochs: int | None
-    limit_train_batches: int | None
+    max_steps: int | None
 
     def __post_init__(self) -> None:
-        _at_least(self, "trainer.", devices=1, num_nodes=1, max_epochs=1, limit_train_batches=1)
+        _at_least(self, "trainer.", devices=1, num_nodes=1, max_epochs=1, max_steps=1)
 
 
 @dataclass(frozen=True)

@@ -109,12 +109,22 @@ def _parallelism(settings: Settings, hardware: Hardware) -> dict[str, Any]:
     return {"accelerator": hardware.device, "strategy": strategy, "plugins": plugins}
 
 
+def _plan_rounds(settings: Settings, epoch_steps: int) -> tuple[int, int]:
+    """How many rounds, of how many steps. A small cohort gets more epochs, and a large one more rounds."""
+    schedule, caps = settings.model.schedule, settings.trainer
+    epochs = max(schedule.epochs, math.ceil(schedule.min_steps / epoch_steps))
+    steps = min(epochs, caps.max_epochs or epochs) * epoch_steps
+    steps = min(steps, caps.max_steps or steps)
+    rounds = math.ceil(steps / min(epoch_steps, schedule.round_steps))
+    return rounds, steps // rounds
+
+
 def _fit(settings: Settings, description: Checkpoint, examples: list[Example], hardware: Hardware) -> None:
     from lightning import Trainer
     from lightning.pytorch.loggers import TensorBoardLogger
 
     from korotkoff.learn.callbacks import KeepBest, Report
-    from korotkoff.learn.module import BeatModule
+    from korotkoff.learn.module import LARGEST_GRADIENT, BeatModule
 
     fold, schedule, options = description.fold, settings.model.schedule, settings.trainer
     path = fold_path(settings.folder("checkpoints"), fold)
@@ -125,8 +135,8 @@ def _fit(settings: Settings, description: Checkpoint, examples: list[Example], h
     seed = settings.seed * 1000 + fold
     torch.manual_seed(seed)
     module = BeatModule(description.build_model(), settings.model, hardware, training, validation, seed)
-    steps = len(module.training_batches(Share(0, options.devices * options.num_nodes)))
-    epochs = max(schedule.epochs, math.ceil(schedule.min_steps / steps))
+    epoch_steps = module.training_batches(Share(0, options.devices * options.num_nodes)).epoch_steps
+    rounds, module.round_steps = _plan_rounds(settings, epoch_steps)
     resume = resume_path(path) if resume_path(path).exists() else None
     log.info(
         "fold %d: %s on %d recordings, stopping on %d (%s, %s)",
@@ -140,13 +150,12 @@ def _fit(settings: Settings, description: Checkpoint, examples: list[Example], h
             devices=options.devices,
             num_nodes=options.num_nodes,
             precision=hardware.precision,  # type: ignore[arg-type]
-            max_epochs=min(epochs, options.max_epochs or epochs),
-            limit_train_batches=options.limit_train_batches,
-            gradient_clip_val=1.0,
+            max_epochs=rounds,
+            gradient_clip_val=LARGEST_GRADIENT,
             deterministic="warn" if hardware.device == "cuda" else None,
             callbacks=[Report(fold, has_bar), KeepBest(description, path, schedule.patience)],
             logger=TensorBoardLogger(settings.folder("logs"), "", f"fold{fold}", default_hp_metric=False),
-            log_every_n_steps=min(10, steps, options.limit_train_batches or steps),
+            log_every_n_steps=min(10, module.round_steps),
             num_sanity_val_steps=0,
             use_distributed_sampler=False,
             enable_checkpointing=False,

@@ -97,6 +97,13 @@ HELD_OUT: dict[str, Condition] = {
 }
 
 
+def _quiet_clinic(scene: Scene, rng: Rng) -> Scene:
+    """Pan 2017 recorded in a quiet room."""
+    events = ("clicks_per_s", "rubs_per_s", "phrases_per_s")
+    scene = _with(scene, "room", **{name: getattr(scene.room, name) / 2 for name in events})
+    return _with(scene, "voice", loudness_db=scene.subject.voice.loudness_db + 2)
+
+
 def _no_taps(scene: Scene, rng: Rng) -> Scene:
     return _with(scene, "voice", loudness_db=-60.0)
 
@@ -111,7 +118,7 @@ def _mixed(scene: Scene, rng: Rng) -> Scene:
 
 
 CONDITIONS: dict[str, Condition] = {
-    "healthy": lambda scene, rng: scene,
+    "healthy": _quiet_clinic,
     **HARD,
     **HELD_OUT,
     "no-taps": _no_taps,

@@ -19,7 +19,7 @@ DEFAULT_SUBJECTS = 140
 REPEATS = 3
 LOWEST_MMHG = 18.0
 AUDIBLE_DB = 5.0
-MISJUDGED = 0.2  # the chance, at each end, that the observer is a beat out
+MISJUDGED = 0.15  # the chance, at each end, that the observer is a beat out
 
 
 def _baseline(scene: Scene, rng: Rng) -> tuple[Floats, tuple[float, float], float]:
