@@ -15,9 +15,9 @@ from korotkoff.recording import Signal
 from korotkoff.signals.sound_level import sound_level, track_taps
 
 COHORT = [f"data.simulated.{key}" for key in ("subjects=100", "repeats=1", "seed=5000", "labels=truth")]
-BANDS_HZ = ((30.0, 150.0), (30.0, 300.0), (50.0, 300.0), (30.0, 600.0))
+BANDS_HZ = ((15.0, 150.0), (30.0, 100.0), (30.0, 150.0), (30.0, 300.0), (50.0, 300.0))
 REACHES_S = (0.05, 0.08, 0.12)
-SHARES, LEAST_DB, SOFTNESS_DB = (0.2, 0.3, 0.4, 0.5, 0.6), (4.0, 6.0, 8.0), (1.0, 2.0, 4.0)
+SHARES, LEAST_DB, SOFTNESS_DB = (0.2, 0.3, 0.4, 0.5, 0.6), (4.0, 6.0, 8.0), (2.0, 4.0, 6.0)
 
 
 def main() -> None:

@@ -28,9 +28,7 @@ def main() -> None:
     }
     for name, took_s in seconds.items():
         ratio = took_s / seconds["energy"]
-        print(
-            f"{name}: {recording.cuff.duration_s:.0f} s in {took_s:.3f} s, {ratio:.1f} times the energy detector"
-        )
+        print(f"{name}: {recording.cuff.duration_s:.0f} s in {took_s:.3f} s, {ratio:.1f} times energy")
 
 
 if __name__ == "__main__":

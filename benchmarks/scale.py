@@ -33,9 +33,8 @@ def main() -> None:
             )
         print(f"{subjects} simulated subjects × 3: {took_s:.0f} s, peak {peak_gb:.2f} GB", flush=True)
         seconds.append(took_s)
-    print(
-        f"{arguments.subjects[1] / arguments.subjects[0]:.1f} times the data took {seconds[1] / seconds[0]:.1f} times as long"
-    )
+    growth = arguments.subjects[1] / arguments.subjects[0]
+    print(f"{growth:.1f} times the data took {seconds[1] / seconds[0]:.1f} times as long")
 
 
 if __name__ == "__main__":

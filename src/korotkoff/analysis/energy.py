@@ -17,11 +17,11 @@ LOUD_BEATS = 7
 class EnergyDetector:
     """The defaults are the best of `benchmarks/energy.py`'s grid, on simulated subjects."""
 
-    band_hz: tuple[float, float] = (30.0, 300.0)
+    band_hz: tuple[float, float] = (30.0, 150.0)
     reach_s: float = 0.08
-    share_of_loud: float = 0.5  # of the loud beats' decibels above the noise
+    share_of_loud: float = 0.4  # of the loud beats' decibels above the noise
     least_db: float = 6.0
-    softness_db: float = 2.0
+    softness_db: float = 4.0
 
     def __call__(self, sound: Signal, beat_s: Floats) -> Floats:
         level = sound_level(sound.between(beat_s[0] - 0.5, beat_s[-1] + 0.5), self.band_hz)

@@ -62,7 +62,7 @@ def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
     parameters = [parameter for name, parameter in signature.parameters.items() if name != "options"]
     for field in dataclasses.fields(ReadOptions):
         option = typer.Option(help=field.metadata["help"], show_default=False)
-        annotation = Annotated[types[field.name], option]  # type: ignore[valid-type]
+        annotation = Annotated[types[field.name], option]  # type: ignore[valid-type,name-defined]
         parameters.append(
             inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
         )

@@ -91,21 +91,26 @@ def _named_for_sweep(settings: Settings) -> Settings:
     return settings if is_named_by_sweep else replace(settings, name="_".join([settings.name, *parts]))
 
 
+def _for_checkpoints_network(config: DictConfig) -> DictConfig:
+    """Fine-tuning needs no `model=`: the checkpoint says which network's schedule applies."""
+    from korotkoff.learn.checkpoint import load_checkpoint
+
+    name = load_checkpoint(find_weights(config.checkpoint)).network["name"]
+    if name != config.model.name:
+        config.model = OmegaConf.load(shipped_folder("conf") / "model" / f"{name}.yaml")
+        config.merge_with_dotlist(
+            [f"{key}={value}" for key, value in _given().items() if key[:6] == "model."]
+        )
+    return config
+
+
 def _train(config: DictConfig) -> None:
     log_to_stderr()
+    if to_settings(config).checkpoint and "model" not in _given():
+        config = _for_checkpoints_network(config)
     settings = _named_for_sweep(to_settings(config))
     from korotkoff.learn.training import train
 
-    if settings.checkpoint and "model" not in _given():
-        from korotkoff.learn.checkpoint import load_checkpoint
-
-        name = load_checkpoint(find_weights(settings.checkpoint)).network["name"]
-        model = OmegaConf.load(shipped_folder("conf") / "model" / f"{name}.yaml")
-        changes = [item.lstrip("+") for item in HydraConfig.get().overrides.task if "model." in item[:8]]
-        config.model = model
-        settings = replace(
-            to_settings(OmegaConf.merge(config, OmegaConf.from_dotlist(changes))), name=settings.name
-        )
     for path in train(settings):
         print(f"Trained: {path}")
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,7 +47,7 @@ def _run_data(stored: Checkpoint, asked: DataSettings, overridden: set[str]) -> 
     """The run's data settings, with each overridden key taken from the command line."""
     if "data" in overridden:
         return replace(asked, folds=asked.folds if "data.folds" in overridden else stored.folds)
-    values = {
+    values: dict[str, Any] = {
         name: dict(value) if isinstance(value, dict) else value
         for name, value in stored.data_settings.items()
     }
@@ -56,8 +57,8 @@ def _run_data(stored: Checkpoint, asked: DataSettings, overridden: set[str]) -> 
             values[name][inner[0]] = getattr(value, inner[0])
         else:
             values[name] = vars(value) if name in ("read", "simulated") else value
-    nested = {"read": ReadOptions(**values["read"]), "simulated": Cohort(**values["simulated"])}
-    return replace(asked, **{**values, **nested})
+    values |= {"read": ReadOptions(**values["read"]), "simulated": Cohort(**values["simulated"])}
+    return replace(asked, **values)
 
 
 def _held_out(

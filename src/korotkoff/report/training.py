@@ -13,8 +13,9 @@ def confusion_picture(counts: np.ndarray) -> np.ndarray:
     axis = figure.add_axes((0.2, 0.2, 0.75, 0.75))
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     axis.imshow(shares, cmap="Blues", vmin=0, vmax=1)
-    for place, count in np.ndenumerate(counts):
-        axis.text(*place[::-1], count, ha="center", va="center", color="w" if shares[place] > 0.5 else "k")
+    for (row, column), count in np.ndenumerate(counts):
+        colour = "white" if shares[row, column] > 0.5 else "black"
+        axis.text(column, row, str(count), ha="center", va="center", color=colour)
     axis.set_xticks([0, 1], ["other", "Korotkoff"])
     axis.set_yticks([0, 1], ["other", "Korotkoff"], rotation=90, va="center")
     axis.set(xlabel="Called", ylabel="Label")

@@ -87,6 +87,7 @@ HARD: dict[str, Condition] = {
     "fast-deflation": _fast_deflation,
     "noisy": _noisy,
     "persistent": _persistent,
+    "low-rate": lambda s, rng: _with(s, "device", decimation=int(rng.choice([2, 4]))),
 }
 # Never drawn by `mixed`, so the bundled weights have not met them.
 HELD_OUT: dict[str, Condition] = {
@@ -112,7 +113,7 @@ def _mixed(scene: Scene, rng: Rng) -> Scene:
     """Any blend of the hard conditions, with the sounds anywhere in the deflation, or absent."""
     scene = _with(scene, "ramp", above_sbp_mmhg=rng.uniform(10, 70), below_dbp_mmhg=rng.uniform(8, 45))
     for name, condition in HARD.items():
-        if rng.random() < {"fast-deflation": 0.4, "noisy": 0.25}.get(name, 0.07):
+        if rng.random() < {"fast-deflation": 0.4, "noisy": 0.25, "low-rate": 0.15}.get(name, 0.07):
             scene = condition(scene, rng)
     return _no_taps(scene, rng) if rng.random() < 0.06 else scene
 

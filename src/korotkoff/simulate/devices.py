@@ -30,6 +30,7 @@ class Device:
     coding_db: float = 0.0  # a lossy codec drops what lies this far below each frame's peak; 0 for none
     gain_control: bool = False
     echo_s: float = 0.0
+    decimation: int = 1  # the sound was stored at RATE_HZ over this
 
 
 def draw_device(rng: Rng) -> Device:
@@ -68,7 +69,7 @@ def record_sound(device: Device, taps: Floats, noise: Floats, rng: Rng) -> Float
     """What a 16-bit recorder keeps of the taps and the noise, between -1 and 1."""
     taps, noise = _respond(device, taps), _respond(device, noise)
     quiet = float(np.median(np.abs(noise[::7]))) * 1.5
-    sound = taps + noise + quiet * gain(device.self_noise_db) * rng.standard_normal(len(taps))
+    sound: Floats = taps + noise + quiet * gain(device.self_noise_db) * rng.standard_normal(len(taps))
     if device.hum_db > -60:
         phase = 2 * np.pi * device.mains_hz * np.arange(len(taps)) / RATE_HZ
         sound += quiet * gain(device.hum_db) * (np.sin(phase) + 0.3 * np.sin(3 * phase))
@@ -79,6 +80,9 @@ def record_sound(device: Device, taps: Floats, noise: Floats, rng: Rng) -> Float
     sound = np.clip(sound / full_scale, -1, 1)
     if device.coding_db:
         sound = _encode(0.8 * sound, device.coding_db)
+    if device.decimation > 1:
+        stored = signal.resample_poly(0.8 * sound, 1, device.decimation)
+        sound = signal.resample_poly(stored, device.decimation, 1)[: len(sound)]
     return np.round(sound * FULL_SCALE) / FULL_SCALE
 
 
