@@ -9,32 +9,54 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from korotkoff.analysis.agreement import analyse_agreement
+    from korotkoff.analysis.respiration.settings import RespirationSettings
+    from korotkoff.analysis.variation import analyse_variation
+    from korotkoff.circulation import Circulation, run_circulation
     from korotkoff.errors import KorotkoffError
     from korotkoff.io.options import ReadOptions
     from korotkoff.io.read import read_recording
     from korotkoff.measurement import Reading, measure
+    from korotkoff.qkd import measure_qkd
     from korotkoff.recording import Recording, Signal
+    from korotkoff.respiration import estimate_respiration, study_respiration
     from korotkoff.signals.cuff import find_pulses
 
 __all__ = [
+    "Circulation",
     "KorotkoffError",
     "ReadOptions",
     "Reading",
     "Recording",
+    "RespirationSettings",
     "Signal",
+    "analyse_agreement",
+    "analyse_variation",
+    "estimate_respiration",
     "find_pulses",
     "measure",
+    "measure_qkd",
     "read_recording",
+    "run_circulation",
+    "study_respiration",
 ]
 _HOMES = {
+    "Circulation": "circulation",
     "KorotkoffError": "errors",
     "ReadOptions": "io.options",
     "Reading": "measurement",
     "Recording": "recording",
+    "RespirationSettings": "analysis.respiration.settings",
     "Signal": "recording",
+    "analyse_agreement": "analysis.agreement",
+    "analyse_variation": "analysis.variation",
+    "estimate_respiration": "respiration",
     "find_pulses": "signals.cuff",
     "measure": "measurement",
+    "measure_qkd": "qkd",
     "read_recording": "io.read",
+    "run_circulation": "circulation",
+    "study_respiration": "respiration",
 }
 
 
