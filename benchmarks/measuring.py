@@ -9,7 +9,7 @@ import timeit
 from scale import run
 
 import korotkoff
-from korotkoff.simulate.deflation import cohort
+from korotkoff.simulate.deflation import simulate_deflation
 
 
 def main() -> None:
@@ -21,7 +21,8 @@ def main() -> None:
         took_s, peak_gb = run("measure", "--manifest", f"{folder}/manifest.csv", "--json")
     print(f"{3 * arguments.subjects} simulated recordings in one call: {took_s:.0f} s, peak {peak_gb:.2f} GB")
 
-    recording = min((made.recording for made in cohort(30, 0, 1)), key=lambda r: abs(r.cuff.duration_s - 60))
+    recordings = (simulate_deflation(number).recording for number in range(1, 31))
+    recording = min(recordings, key=lambda each: abs(each.cuff.duration_s - 60))
     seconds = {
         name: min(timeit.repeat(lambda name=name: korotkoff.measure(recording, checkpoint=name), number=1))
         for name in ("energy", "pan2017", "sequence")

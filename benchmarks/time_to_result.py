@@ -12,7 +12,9 @@ import copy
 import tempfile
 import time
 from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
 from itertools import count, islice
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +23,7 @@ from plain_loop import PlainLoop
 
 from korotkoff.learn.batches import Share, TrainingBatches, ValidationBatches
 from korotkoff.learn.cache import load_examples
-from korotkoff.learn.checkpoint import Checkpoint, load_checkpoint
+from korotkoff.learn.checkpoint import load_checkpoint
 from korotkoff.learn.entry import compose
 from korotkoff.learn.examples import Example, list_sources
 from korotkoff.learn.scoring import score_run
@@ -42,8 +44,10 @@ def score(plain: PlainLoop, examples: Sequence[Example]) -> tuple[float, float]:
     return float(loss), float(((logits > 0) == labels).float().mean())
 
 
-def plain_fold(settings: Settings, examples: list[Example], ours: Checkpoint) -> tuple[float, float, float]:
+def plain_fold(settings: Settings, our_path: Path) -> tuple[float, float, float]:
     """Seconds to finish, seconds to equal our validation accuracy, and the test accuracy."""
+    ours = load_checkpoint(our_path)
+    examples = load_examples(list_sources(settings.data), settings.model.framing, settings.cache, 1)
     parts = {
         role: [e for e in examples if e.source.subject in names] for role, names in ours.subjects.items()
     }
@@ -87,7 +91,7 @@ def main() -> None:
         settings, preparing_s = compose(overrides), {}
         for name, cache, workers in (("ours", settings.cache, None), ("plain", Path(root) / "plain", 1)):
             start_s = time.perf_counter()
-            examples = load_examples(list_sources(settings.data), settings.model.framing, cache, workers)
+            load_examples(list_sources(settings.data), settings.model.framing, cache, workers)
             preparing_s[name] = time.perf_counter() - start_s
         start_s = time.perf_counter()
         paths = [train(compose([*overrides, f"fold={fold}"]))[0] for fold in range(arguments.folds)]
@@ -96,7 +100,8 @@ def main() -> None:
             (time.perf_counter() - start_s) / len(paths),
             (beats["label"] == beats["predicted"]).mean(),
         )
-        results = [plain_fold(settings, examples, load_checkpoint(path)) for path in paths]
+        with ProcessPoolExecutor(1, get_context("spawn")) as apart:  # from our setting of the allocator
+            results = [apart.submit(plain_fold, settings, path).result() for path in paths]
     plain_s, equal_s, plain_accuracy = np.mean(results, axis=0)
     folds = settings.data.folds
     print(f"Simulated cohort; {len(paths)} folds were run, and {folds} extrapolated")

@@ -1,7 +1,9 @@
 """Time our training step beside a plain fp32 loop of the same network and batch size, on the CPU.
 
 Both go from simulated waveforms to the optimiser; ours also augments and clips its gradients. They take
-turns, so that a busy machine slows both alike. The last line is the ratio of their speeds.
+turns, so that a busy machine slows both alike. The plain loop has a process of its own, since our setting
+of the allocator holds for a whole process; a second copy shows what that setting alone would give it.
+The last line is the ratio of our speed to the plain loop's.
 """
 
 from __future__ import annotations
@@ -10,7 +12,11 @@ import argparse
 import statistics
 import tempfile
 import time
+import timeit
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import torch
@@ -22,23 +28,77 @@ from korotkoff.learn.cache import load_examples
 from korotkoff.learn.entry import compose
 from korotkoff.learn.examples import list_sources
 from korotkoff.learn.hardware import PRECISIONS, choose_hardware, keep_freed_memory
-from korotkoff.learn.module import LARGEST_GRADIENT, BeatModule
+from korotkoff.learn.module import BeatModule
 from korotkoff.learn.networks import Model
 
 MATRIX_SIZE = 2048
+STEPS_A_TURN = 4
 
 
-def median_seconds(jobs: dict[str, Callable[[], object]], budget_s: float) -> dict[str, float]:
-    for job in [*jobs.values()] * 2:  # kernels are chosen, and memory is first touched
-        job()
-    seconds: dict[str, list[float]] = {name: [] for name in jobs}
+class Contest:
+    """Each method is one step of one contestant."""
+
+    def __init__(self, overrides: tuple[str, ...]) -> None:
+        self.settings = settings = compose(["data.simulated.subjects=3", "trainer=cpu", *overrides])
+        with tempfile.TemporaryDirectory() as folder:
+            examples = load_examples(list_sources(settings.data), settings.model.framing, Path(folder), 1)
+        self.hardware = choose_hardware(settings.trainer, gains_from_16_bits=True)
+        self.model = Model(settings.model.name, settings.model.sizes, settings.model.framing)
+        self.module = BeatModule(self.model, settings.model, self.hardware, examples, examples, 0)
+        self.optimiser, self.plain = self.module.make_optimiser(), PlainLoop(settings.model)
+        self.batches = self.module.training_batches(Share()).stream()
+
+    def our_training(self) -> None:
+        self.optimiser.zero_grad()
+        with self.hardware.autocast():
+            loss = self.module.loss_and_accuracy(next(self.batches))[0]
+        loss.backward()
+        self.module.configure_gradient_clipping()
+        self.optimiser.step()
+
+    @torch.inference_mode()
+    def our_inference(self) -> None:
+        batch, spare = next(self.batches), self.model.framing.spare_samples
+        with self.hardware.autocast():
+            self.model.eval()(batch.frames[..., spare:-spare], batch.floors)
+
+    def plain_training(self) -> None:
+        self.plain.step(next(self.batches))
+
+    @torch.inference_mode()
+    def plain_inference(self) -> None:
+        self.plain.logits(next(self.batches))
+
+
+contest_in_this_process = cache(Contest)
+
+
+def time_turn(overrides: tuple[str, ...], step: str) -> float:
+    job = getattr(contest_in_this_process(overrides), step)
+    return statistics.median(timeit.repeat(job, number=1, repeat=STEPS_A_TURN))
+
+
+def take_turns(turns: dict[str, Callable[[], float]], budget_s: float) -> dict[str, float]:
+    """The median seconds of each. A first turn, in which kernels are chosen, does not count."""
+    seconds = {name: [turn()] for name, turn in turns.items()}
     deadline_s = time.perf_counter() + budget_s
     while time.perf_counter() < deadline_s:
-        for name, job in jobs.items():
-            start_s = time.perf_counter()
-            job()
-            seconds[name].append(time.perf_counter() - start_s)
-    return {name: statistics.median(values) for name, values in seconds.items()}
+        for name, turn in turns.items():
+            seconds[name].append(turn())
+    return {name: statistics.median(values[1:]) for name, values in seconds.items()}
+
+
+def peak_gflops(dtype: torch.dtype) -> float:
+    """PyTorch has two matrix libraries for the CPU. A 1 × 1 convolution is a product by the second."""
+    matrix = torch.randn(MATRIX_SIZE, MATRIX_SIZE).to(dtype)
+    image = matrix.view(1, 32, -1, MATRIX_SIZE).permute(0, 3, 1, 2)
+    products = lambda: matrix @ matrix, lambda: torch.nn.functional.conv2d(image, matrix[:, :, None, None])
+    return (
+        2
+        * MATRIX_SIZE**3
+        / min(min(timeit.repeat(product, number=1, repeat=3)) for product in products)
+        / 1e9
+    )
 
 
 def main() -> None:
@@ -47,64 +107,33 @@ def main() -> None:
     parser.add_argument("--compile", action="store_true", help="try torch.compile on our network")
     parser.add_argument("overrides", nargs="*", help="as for train.py")
     arguments = parser.parse_args()
-    settings = compose(["data.simulated.subjects=3", "trainer=cpu", *arguments.overrides])
-    with tempfile.TemporaryDirectory() as cache:
-        examples = load_examples(list_sources(settings.data), settings.model.framing, Path(cache), 1)
-    hardware = choose_hardware(settings.trainer, gains_from_16_bits=True)
-    keep_freed_memory()  # it is set for the whole process, so the plain loop gains from it too
-    model = Model(settings.model.name, settings.model.sizes, settings.model.framing)
-    module, plain = (
-        BeatModule(model, settings.model, hardware, examples, examples, 0),
-        PlainLoop(settings.model),
-    )
-    optimiser, batches = module.make_optimiser(), module.training_batches(Share()).stream()
-    if arguments.compile:
-        model.network.compile()
-
-    def our_step() -> None:
-        batch = next(batches)
-        optimiser.zero_grad()
-        with hardware.autocast():
-            loss = module.loss_and_accuracy(batch)[0]
-        loss.backward()
-        torch.nn.utils.clip_grad_norm_(module.parameters(), LARGEST_GRADIENT)
-        optimiser.step()
-
-    @torch.inference_mode()
-    def our_inference() -> None:
-        batch, spare = next(batches), model.framing.spare_samples
-        with hardware.autocast():
-            model(batch.frames[..., spare:-spare], batch.floors)
-
-    matrix = torch.randn(MATRIX_SIZE, MATRIX_SIZE).to(PRECISIONS[hardware.precision])
-    budget_s, beats = 10 if arguments.quick else 40, settings.model.schedule.batch_size
-    training = median_seconds({"ours": our_step, "plain": lambda: plain.step(next(batches))}, budget_s)
+    overrides, budget_s, seconds = tuple(arguments.overrides), 6 if arguments.quick else 40, {}
+    with ProcessPoolExecutor(1, get_context("spawn")) as apart:
+        apart.submit(time_turn, overrides, "plain_training")  # it starts up while we do
+        keep_freed_memory()
+        contest = contest_in_this_process(overrides)
+        if arguments.compile:
+            contest.model.network.compile()
+        for task, share in (("training", 1.0), ("inference", 0.25)):
+            plain_turn = partial(time_turn, overrides, f"plain_{task}")
+            turns = {
+                "ours": partial(time_turn, overrides, f"our_{task}"),
+                "plain": lambda turn=plain_turn: apart.submit(turn).result(),
+                "plain with our allocator setting": plain_turn,
+            }
+            seconds[task] = take_turns(turns, share * budget_s)
     with FlopCounterMode(display=False) as counter:
-        plain.step(next(batches))
-    model.eval()
-    plain_inference = torch.inference_mode()(lambda: plain.logits(next(batches)))
-    inference = median_seconds({"ours": our_inference, "plain": plain_inference}, budget_s / 4)
-    # PyTorch has two matrix libraries for the CPU, and which is faster depends on its maker.
-    products = {"blas": lambda: matrix @ matrix, "onednn": lambda: onednn_product(matrix)}
-    peak = 2 * MATRIX_SIZE**3 / min(median_seconds(products, budget_s / 10).values()) / 1e9
-    reached = counter.get_total_flops() / training["ours"] / 1e9
+        contest.plain_training()
+    reached = counter.get_total_flops() / seconds["training"]["ours"] / 1e9
+    precision, beats = contest.hardware.precision, contest.settings.model.schedule.batch_size
+    peak = peak_gflops(PRECISIONS[precision])
 
-    print(f"{torch.get_num_threads()} threads, {hardware.precision}, batch {beats}, simulated waveforms")
-    for task, seconds in (("training", training), ("inference", inference)):
-        print(
-            f"{task}: ours {beats / seconds['ours']:.0f} beats/s, plain {beats / seconds['plain']:.0f}, "
-            f"{seconds['plain'] / seconds['ours']:.2f} times"
-        )
-    print(
-        f"training reaches {reached:.0f} GFLOP/s, {reached / peak:.0%} of the {peak:.0f} of a matrix product"
-    )
-    print(f"ratio {training['plain'] / training['ours']:.2f}")
-
-
-def onednn_product(matrix: torch.Tensor) -> torch.Tensor:
-    """The same product as a 1 × 1 convolution."""
-    image = matrix.view(1, 32, -1, MATRIX_SIZE).permute(0, 3, 1, 2)
-    return torch.nn.functional.conv2d(image, matrix[:, :, None, None])
+    print(f"{torch.get_num_threads()} threads, {precision}, batch {beats}, simulated waveforms")
+    for task, times_s in seconds.items():
+        for name, step_s in times_s.items():
+            print(f"{task}, {name}: {beats / step_s:.0f} beats/s, {step_s / times_s['ours']:.2f} of our time")
+    print(f"training reaches {reached:.0f} GFLOP/s, {reached / peak:.0%} of a matrix product's {peak:.0f}")
+    print(f"ratio {seconds['training']['plain'] / seconds['training']['ours']:.2f}")
 
 
 if __name__ == "__main__":

@@ -104,6 +104,17 @@ def test_no_taps_never_give_an_auscultatory_reading(clean, kind, detector):
     assert measure(replace(recording, cuff=None), checkpoint=detector).quality != "good"
 
 
+@pytest.mark.parametrize(("bpm", "clicks_per_s"), [(72, 1.5), (130, 0.7)])
+def test_random_clicks_are_not_strung_into_a_run(bpm, clicks_per_s):
+    recording = deflation(bpm=bpm)
+    count = len(recording.sound.samples)
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        hiss = rng.normal(size=count)
+        clicks = np.convolve(rng.random(count) < clicks_per_s / RATE_HZ, 30 * np.hanning(12), "same")
+        assert measure(with_sound(recording, hiss + clicks)).method == "oscillometric", seed
+
+
 @pytest.mark.parametrize("dead_s", [(28, 99), (0, 22)])
 @pytest.mark.parametrize("value", [0, np.nan])
 def test_a_microphone_that_cuts_out_does_not_move_the_reading(clean, dead_s, value):

@@ -130,7 +130,7 @@ def test_conditions_are_the_columns_that_subjects_go_through():
 
 
 def test_the_simulated_static_study_returns_what_was_put_in():
-    cohort = list(static.cohort(1, seed=0))
+    cohort = list(static.subject_recordings(1, seed=0))
     assert len({simulated.name for simulated in cohort}) == 12
     for simulated in cohort:
         (window,), put_in = estimate_respiration(simulated.recording).windows, simulated.columns

@@ -6,12 +6,12 @@ import pytest
 
 from korotkoff import find_pulses, read_recording
 from korotkoff.simulate.conditions import CONDITIONS, draw_scene
-from korotkoff.simulate.deflation import cohort, record_deflation, simulate_deflation
+from korotkoff.simulate.deflation import record_deflation, simulate_deflation
 from korotkoff.simulate.subjects import draw_subject
 
 
 def test_the_default_cohort_is_shaped_like_the_papers():
-    made = list(cohort(40, seed=0, repeats=1))
+    made = [simulate_deflation(number) for number in range(1, 41)]
     table = pd.DataFrame([simulated.columns for simulated in made])
     pulses = [find_pulses(simulated.recording.cuff).cuff_mmhg for simulated in made]
     between = [

@@ -93,6 +93,14 @@ def test_the_same_seed_gives_the_same_weights_alone_or_among_folds(cli, root):
     refused(cli("evaluate", f"root={root}"), "fold2.ckpt", "does not belong", "seed=1")
 
 
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_each_precision_trains_whichever_this_machine_prefers(cli, root, precision):
+    run = [f"root={root}", "name=forced", "trainer=cpu", f"trainer.precision={precision}"]
+    assert f"(cpu, {precision})" in cli("train", *TINY, *run).stderr
+    losses = [load_checkpoint(fold(root, 0, name)).history["loss"] for name in ("forced", "default")]
+    assert losses[0] == pytest.approx(losses[1], abs=0.02)
+
+
 def test_finished_folds_are_kept_and_other_settings_refused(cli, root):
     before = fold(root, 0).read_bytes()
     assert "already trained" in cli("train", *TINY, f"root={root}", "trainer=plain").stderr
@@ -218,7 +226,8 @@ def test_two_jobs_cannot_train_one_fold(cli, root):
 
 
 def test_a_sweep_names_each_point_and_shares_a_name_among_folds(cli, root):
-    assert cli("train", "-m", *TINY, f"root={root}", "name=sweep", "fold=0,1", "seed=1,2").status == 0
+    fixed = [*TINY, f"root={root}", "name=sweep", "model.schedule.learning_rate=3e-3"]  # Hydra respells it
+    assert cli("train", "-m", *fixed, "fold=0,1", "seed=1,2").status == 0
     made = sorted(
         str(path.relative_to(root / "checkpoints")) for path in root.glob("checkpoints/sweep*/*.ckpt")
     )

@@ -6,4 +6,4 @@ data:
   folds: 4
   simulated: {subjects: 32}
 model:
-  schedule: {min_steps: 150}
+  schedule: {min_steps: 100}

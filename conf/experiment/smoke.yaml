@@ -3,5 +3,7 @@
 name: smoke
 data:
   simulated: {subjects: 10, repeats: 2}
+model:
+  schedule: {batch_size: 8}
 trainer:
   max_steps: 2

@@ -13,12 +13,12 @@ framing:  # the paper's 116 × 60 image
   bands: null
   scaling: noise-floor  # or min-max, as in the first author's scripts
 schedule:  # AdamW over one cycle of the learning rate; the paper gives none
-  batch_size: 32  # beats
-  learning_rate: 2e-3
+  batch_size: 64  # beats
+  learning_rate: 3e-3
   weight_decay: 0.01
   epochs: 1
-  min_steps: 200  # a small cohort gets more epochs, to reach this many steps
-  round_steps: 125  # validate and save after this many steps, or an epoch if that is sooner
+  min_steps: 150  # a small cohort gets more epochs, to reach this many steps
+  round_steps: 64  # validate and save after this many steps, or an epoch if that is sooner
   patience: 8  # rounds without a better validation loss
 augment:
   shift_s: 0.05  # of a frame, either way

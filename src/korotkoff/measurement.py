@@ -28,6 +28,7 @@ Method = Literal["auscultatory", "oscillometric", "sound-only"]
 TAP_REACH_S = 0.08
 SWING_SHARE = 0.3  # of the pulse pressure, per unit of irregularity
 NO_TAPS = "No Korotkoff sounds were heard: check the microphone and its place over the artery."
+LOST_IN_NOISE = "Noise: too few sounds keep time with the pulse to tell them from stray clicks."
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,8 @@ def _from_cuff_and_sound(pulses: CuffPulses, raw: Signal, detector: Detector) ->
         )
     beat_s, cuff_mmhg = pulses.time_s[heard], pulses.cuff_mmhg[heard]
     hearing = _listen(raw, prepare_sound(raw), beat_s, detector)
+    if hearing.run and quality.may_be_coincidence(hearing.taps, hearing.run):
+        hearing = replace(hearing, run=None, findings=[Finding(LOST_IN_NOISE)])
     columns = beat_s.tolist(), cuff_mmhg.tolist(), hearing.probabilities.tolist(), hearing.decisions()
     beats, run = tuple(map(Beat, *columns)), hearing.run
     if run is None:

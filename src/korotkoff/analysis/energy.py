@@ -15,7 +15,7 @@ LOUD_BEATS = 7
 
 @dataclass(frozen=True)
 class EnergyDetector:
-    """The defaults are the best of `benchmarks/energy.py`'s grid, on simulated subjects."""
+    """The defaults are within 0.1 point of the best in `benchmarks/energy.py`, on simulated subjects."""
 
     band_hz: tuple[float, float] = (30.0, 150.0)
     reach_s: float = 0.08

@@ -8,6 +8,7 @@ from itertools import groupby
 from typing import Literal
 
 import numpy as np
+from scipy.special import bdtrc
 
 from korotkoff.analysis.decode import Run
 from korotkoff.recording import Floats, Signal
@@ -17,6 +18,7 @@ Quality = Literal["good", "doubtful", "rejected"]
 FASTEST_MMHG_PER_S = 3.5
 FEWEST_SOUNDS, FEW_SOUNDS = 4, 6
 LEAST_CONTRAST_DB, CLEAR_CONTRAST_DB = 3.0, 10.0
+COINCIDENCE = 1e-6  # this small, as the run was the best of many stretches and places in the pulse
 SILENT_BEATS = 2  # wanted beyond each end of the run
 IRREGULAR = 0.2
 DEAD_DB = -25.0
@@ -47,6 +49,15 @@ def has_taps(taps: TapTrack, run: Run) -> bool:
     """A check apart from the detector: enough sounds, and locked to the pulse."""
     louder = (np.maximum(taps.level_db, 0) - np.maximum(taps.between_db, 0))[run.beats] > LEAST_CONTRAST_DB
     return louder.sum() >= FEWEST_SOUNDS and louder.mean() >= 0.5
+
+
+def may_be_coincidence(taps: TapTrack, run: Run) -> bool:
+    """Whether noises as common as those heard elsewhere could have fallen on this many of the run's beats."""
+    loudest_first_db = np.sort(taps.level_db[run.beats])[::-1]
+    elsewhere_db = np.r_[taps.between_db, taps.level_db[: run.first], taps.level_db[run.last + 1 :]]
+    as_loud = (elsewhere_db >= loudest_first_db[:, None] - LEAST_CONTRAST_DB).sum(axis=1)
+    binomial_tails = bdtrc(np.arange(len(run)), len(run), (as_loud + 1) / (len(elsewhere_db) + 2))
+    return bool(binomial_tails.min() > COINCIDENCE)
 
 
 def irregularity(beat_s: Floats) -> float:

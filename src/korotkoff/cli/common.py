@@ -77,6 +77,13 @@ def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
+def check_one_list(files: Sequence[Path] | None, manifest: Path | None) -> None:
+    if bool(files) == bool(manifest):
+        raise KorotkoffError(
+            "recordings or a manifest are needed, but not both", "Give FILE... or --manifest F"
+        )
+
+
 def print_json(file: object, result: object) -> None:
     print(json.dumps({"file": None if file is None else str(file), **to_plain(result)}), flush=True)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from korotkoff.cli.common import CheckpointOption, JsonFlag, for_each_input, with_read_options
+from korotkoff.cli.common import CheckpointOption, JsonFlag, check_one_list, for_each_input, with_read_options
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.options import ReadOptions
 
@@ -82,8 +82,7 @@ def command(
     from korotkoff.io.tables import write_table
     from korotkoff.measurement import measure
 
-    if bool(files) == bool(manifest):
-        raise KorotkoffError("there is nothing to measure, or two lists", "Give either FILE... or --manifest")
+    check_one_list(files, manifest)
     rows = read_manifest(manifest, options, required=(), check_files=False) if manifest else []
     inputs = [_Input(file, number) for number, file in enumerate(files or [], 1)]
     inputs += [_Input(row.file, number, row) for number, row in enumerate(rows, 1)]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from korotkoff.cli.common import JsonFlag, for_each_input, print_table, with_read_options
+from korotkoff.cli.common import JsonFlag, check_one_list, for_each_input, print_table, with_read_options
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.options import ReadOptions
 
@@ -38,10 +38,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Time Korotkoff sounds after the ECG's Q onset: in a hold, a deflation or an exercise test."""
-    if bool(files) == bool(manifest):
-        raise KorotkoffError(
-            "recordings or a manifest are needed, but not both", "Give FILE... or --manifest F"
-        )
+    check_one_list(files, manifest)
 
     from korotkoff.io.manifest import read_manifest
     from korotkoff.qkd import measure_qkd, measure_study

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from korotkoff.cli.common import JsonFlag, for_each_input, print_table, with_read_options
+from korotkoff.cli.common import JsonFlag, check_one_list, for_each_input, print_table, with_read_options
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.io.options import ReadOptions
 
@@ -48,10 +48,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Find the breathing rate, and how breathing modulates cuff pulses and Korotkoff sounds."""
-    if bool(files) == bool(manifest):
-        raise KorotkoffError(
-            "recordings or a manifest are needed, but not both", "Give FILE... or --manifest F"
-        )
+    check_one_list(files, manifest)
     if manifest and (sbp is not None or dbp is not None):
         raise KorotkoffError("--sbp and --dbp do not apply to a study", "Put them in its sbp and dbp columns")
     if by and not manifest:

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from korotkoff.cli.common import JsonFlag, print_json
 from korotkoff.errors import KorotkoffError
+
+if TYPE_CHECKING:
+    from korotkoff.simulate.render import Simulated
 
 
 class Protocol(StrEnum):
@@ -17,6 +22,19 @@ class Protocol(StrEnum):
     static = "static"
     breathing = "breathing"
     exercise = "exercise"
+
+
+def _write_subject(
+    recordings_of: Callable[[int], Iterator[Simulated]], folder: Path, number: int
+) -> list[dict[str, object]]:
+    """Write one subject's recordings, and return their rows of the manifest."""
+    from korotkoff.io.write import write_recording
+
+    rows: list[dict[str, object]] = []
+    for simulated in recordings_of(number):
+        write_recording(simulated.recording, folder / f"{simulated.name}.csv")
+        rows.append({"file": f"{simulated.name}.csv", **simulated.columns, "data": "simulated"})
+    return rows
 
 
 def command(
@@ -36,7 +54,7 @@ def command(
     import pandas as pd
 
     from korotkoff.io.tables import read_table, write_table
-    from korotkoff.io.write import write_recording
+    from korotkoff.parallel import map_on_cores
     from korotkoff.progress import track
 
     extras = {name: value for name, value in (("repeats", repeats), ("condition", condition)) if value}
@@ -49,10 +67,9 @@ def command(
         )
 
     study = import_module(f"korotkoff.simulate.{protocol.value}")
-    rows = []
-    for simulated in track(study.cohort(subjects or study.DEFAULT_SUBJECTS, seed, **extras), "Simulating"):
-        write_recording(simulated.recording, folder / f"{simulated.name}.csv")
-        rows.append({"file": f"{simulated.name}.csv", **simulated.columns, "data": "simulated"})
+    numbers = range(1, (subjects or study.DEFAULT_SUBJECTS) + 1)
+    write = partial(_write_subject, partial(study.subject_recordings, seed=seed, **extras), folder)
+    rows = [row for made in track(map_on_cores(write, numbers), "Simulating", len(numbers)) for row in made]
     write_table(pd.DataFrame(rows), manifest)
     if as_json:
         print_json(manifest, {"recordings": len(rows), "data": "simulated"})

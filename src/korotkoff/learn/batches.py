@@ -113,7 +113,6 @@ class ValidationBatches(_Source):
     def __init__(self, examples: Sequence[Example], frame_samples: int, share: Share) -> None:
         super().__init__(examples, frame_samples)
         # A process with no batch would skip the epoch's end, where the others wait for it.
-
         self.mine = range(share.rank, len(examples), share.processes) or range(1)
 
     def __len__(self) -> int:

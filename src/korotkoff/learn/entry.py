@@ -12,6 +12,7 @@ from typing import Any, cast, get_type_hints
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -80,15 +81,14 @@ def _named_for_sweep(settings: Settings) -> Settings:
     if runtime.mode != RunMode.MULTIRUN:
         return settings
     whole = OmegaConf.load(Path(runtime.sweep.dir) / "multirun.yaml").hydra.overrides.task
-    swept = set(runtime.overrides.task) - set(whole)
+    parsed = OverridesParser.create().parse_overrides(list(whole))
+    swept = {override.key_or_group for override in parsed if override.is_sweep_override()}
     parts = [
         re.sub(r"[^\w.+-]+", "-", f"{key.rpartition('.')[2]}-{value}")
         for key, value in _given().items()
-        if key not in ("fold", "name", "root")
-        and any(item.lstrip("+~").startswith(f"{key}=") for item in swept)
+        if key in swept - {"fold", "root"}
     ]
-    is_named_by_sweep = any(item.startswith("name=") for item in swept)
-    return settings if is_named_by_sweep else replace(settings, name="_".join([settings.name, *parts]))
+    return settings if "name" in swept else replace(settings, name="_".join([settings.name, *parts]))
 
 
 def _for_checkpoints_network(config: DictConfig) -> DictConfig:

@@ -68,7 +68,7 @@ class BeatModule(LightningModule):
             schedule.learning_rate,
             betas=(0.9, 0.99),
             weight_decay=schedule.weight_decay,
-            # With a gradient scaler, Lightning cannot clip a fused optimiser's gradients.
+            # With a gradient scaler, a fused optimiser's gradients would still be scaled when clipped.
             fused=self.hardware.tuned and self.hardware.precision != "16-mixed",
         )
 
@@ -81,6 +81,10 @@ class BeatModule(LightningModule):
 
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimiser, one_cycle)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    def configure_gradient_clipping(self, *args: Any, **kwargs: Any) -> None:
+        # Lightning's own clipping refuses a fused optimiser in mixed precision, even with no scaler.
+        torch.nn.utils.clip_grad_norm_(self.parameters(), LARGEST_GRADIENT)
 
     def on_fit_start(self) -> None:
         if self.hardware.tuned:

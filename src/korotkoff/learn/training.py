@@ -124,7 +124,7 @@ def _fit(settings: Settings, description: Checkpoint, examples: list[Example], h
     from lightning.pytorch.loggers import TensorBoardLogger
 
     from korotkoff.learn.callbacks import KeepBest, Report
-    from korotkoff.learn.module import LARGEST_GRADIENT, BeatModule
+    from korotkoff.learn.module import BeatModule
 
     fold, schedule, options = description.fold, settings.model.schedule, settings.trainer
     path = fold_path(settings.folder("checkpoints"), fold)
@@ -151,7 +151,6 @@ def _fit(settings: Settings, description: Checkpoint, examples: list[Example], h
             num_nodes=options.num_nodes,
             precision=hardware.precision,  # type: ignore[arg-type]
             max_epochs=rounds,
-            gradient_clip_val=LARGEST_GRADIENT,
             deterministic="warn" if hardware.device == "cuda" else None,
             callbacks=[Report(fold, has_bar), KeepBest(description, path, schedule.patience)],
             logger=TensorBoardLogger(settings.folder("logs"), "", f"fold{fold}", default_hp_metric=False),

@@ -62,12 +62,11 @@ def _subject_recordings(name: str, rng: Rng) -> list[Simulated] | None:
     return recordings
 
 
-def cohort(subjects: int, seed: int) -> Iterator[Simulated]:
-    for number in range(1, subjects + 1):
-        rng, recordings = np.random.default_rng([seed, number]), None
-        while recordings is None:
-            recordings = _subject_recordings(subject_name(number, seed), rng)
-        yield from recordings
+def subject_recordings(number: int, seed: int) -> Iterator[Simulated]:
+    rng, recordings = np.random.default_rng([seed, number]), None
+    while recordings is None:
+        recordings = _subject_recordings(subject_name(number, seed), rng)
+    yield from recordings
 
 
 def read_by_ear(subject: Subject, rng: Rng) -> Iterator[dict[str, object]]:

@@ -19,7 +19,7 @@ DEFAULT_SUBJECTS = 140
 REPEATS = 3
 LOWEST_MMHG = 18.0
 AUDIBLE_DB = 5.0
-MISJUDGED = 0.15  # the chance, at each end, that the observer is a beat out
+MISJUDGED = (0.15, 0.35)  # the chance that the observer is a beat out, at SBP and at the fading DBP
 
 
 def _baseline(scene: Scene, rng: Rng) -> tuple[Floats, tuple[float, float], float]:
@@ -41,7 +41,7 @@ def _baseline(scene: Scene, rng: Rng) -> tuple[Floats, tuple[float, float], floa
 def _observe(truth: Truth, deflating: np.ndarray, rng: Rng) -> tuple[float, float]:
     """The first and last sounds that a listener hears, now and then a beat out, rounded to 2 mmHg.
 
-    SBP is rounded up, to the mark that the gauge has just passed when the first sound comes.
+    SBP is the mark that the gauge has just passed at the first sound; DBP is the first mark in silence.
     """
     cuff_mmhg, level_db = truth.cuff_mmhg[deflating], truth.taps.level_db[deflating]
     opens = truth.taps.opens[deflating]
@@ -50,9 +50,9 @@ def _observe(truth: Truth, deflating: np.ndarray, rng: Rng) -> tuple[float, floa
         heard = np.flatnonzero(opens)
     if len(heard) < 4:
         return 2 * round(truth.subject.sbp_mmhg / 2), 2 * round(truth.subject.dbp_mmhg / 2)
-    slips = rng.choice([-1, 0, 1], 2, p=[MISJUDGED / 2, 1 - MISJUDGED, MISJUDGED / 2])
+    slips = [rng.choice([-1, 0, 1], p=[chance / 2, 1 - chance, chance / 2]) for chance in MISJUDGED]
     first, last = np.clip(heard[[0, -1]] + slips, 1, len(cuff_mmhg) - 2)
-    sbp_mmhg, dbp_mmhg = 2 * math.ceil(cuff_mmhg[first] / 2), 2 * round(cuff_mmhg[last] / 2)
+    sbp_mmhg, dbp_mmhg = 2 * math.ceil(cuff_mmhg[first] / 2), 2 * math.floor(cuff_mmhg[last] / 2)
     return max(sbp_mmhg, dbp_mmhg + 2), dbp_mmhg
 
 
@@ -97,9 +97,8 @@ def simulate_deflation(number: int, repeat: int = 1, seed: int = 0, condition: s
     )
 
 
-def cohort(
-    subjects: int, seed: int, repeats: int = REPEATS, condition: str = "healthy"
+def subject_recordings(
+    number: int, seed: int, repeats: int = REPEATS, condition: str = "healthy"
 ) -> Iterator[Simulated]:
-    for number in range(1, subjects + 1):
-        for repeat in range(1, repeats + 1):
-            yield simulate_deflation(number, repeat, seed, condition)
+    for repeat in range(1, repeats + 1):
+        yield simulate_deflation(number, repeat, seed, condition)

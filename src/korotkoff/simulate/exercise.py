@@ -124,7 +124,6 @@ def simulate_stage(number: int, stage: int, seed: int = 0) -> Simulated:
     return Simulated(f"{name}_{load.name.replace(' ', '')}", Recording(cuff, sound, ecg), truth, columns)
 
 
-def cohort(subjects: int, seed: int) -> Iterator[Simulated]:
-    for number in range(1, subjects + 1):
-        for stage in range(len(STAGES)):
-            yield simulate_stage(number, stage, seed)
+def subject_recordings(number: int, seed: int) -> Iterator[Simulated]:
+    for stage in range(len(STAGES)):
+        yield simulate_stage(number, stage, seed)

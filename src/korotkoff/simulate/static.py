@@ -23,7 +23,7 @@ DEPTHS = {0.2: 1.25, 0.3: 1.0}
 EXTRA_LAG_CYCLES = {0.2: -0.015, 0.3: 0.015}
 
 
-def _subject_recordings(number: int, seed: int) -> Iterator[Simulated]:
+def subject_recordings(number: int, seed: int) -> Iterator[Simulated]:
     rng = np.random.default_rng([seed, number, 0])
     scene, name = draw_scene(draw_subject(rng), rng), subject_name(number, seed)
     person = scene.subject
@@ -57,8 +57,3 @@ def _subject_recordings(number: int, seed: int) -> Iterator[Simulated]:
             "true_phase": round(breathing.lag_cycles - upstroke_cycles, 3),
         }
         yield Simulated(f"{name}_{60 * paced_hz:.0f}_{level}_{repeat}", recording, truth, columns)
-
-
-def cohort(subjects: int, seed: int) -> Iterator[Simulated]:
-    for number in range(1, subjects + 1):
-        yield from _subject_recordings(number, seed)
