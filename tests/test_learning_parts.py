@@ -19,6 +19,7 @@ from korotkoff.learn.examples import list_sources
 from korotkoff.learn.folds import split_subjects
 from korotkoff.learn.frames import Imager
 from korotkoff.learn.networks import Model
+from korotkoff.learn.training import _plan_rounds
 from korotkoff.signals.beat_sounds import DB_PER_UNIT, Framing, cut_beats, prepare_sound
 
 
@@ -169,3 +170,10 @@ def test_presets_compose():
     assert compose(["experiment=smoke"], "evaluate").data.folds == 10
     assert compose(["experiment=weights", "model=sequence"]).name == "weights-sequence"
     assert compose(["experiment=demo", "trainer=ddp"]).trainer.devices == 2
+
+
+@pytest.mark.parametrize(
+    ("epoch_steps", "plan"), [(10, (15, 10)), (256, (4, 64)), (2560, (4, 640)), (25600, (4, 6400))]
+)
+def test_a_larger_cohort_is_not_validated_more_often(epoch_steps, plan):
+    assert _plan_rounds(compose([]), epoch_steps) == plan

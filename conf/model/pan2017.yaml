@@ -18,7 +18,7 @@ schedule:  # AdamW over one cycle of the learning rate; the paper gives none
   weight_decay: 0.01
   epochs: 1
   min_steps: 150  # a small cohort gets more epochs, to reach this many steps
-  round_steps: 64  # validate and save after this many steps, or an epoch if that is sooner
+  round_steps: 64  # between validating and saving; kept from a quarter of an epoch to a whole one
   patience: 8  # rounds without a better validation loss
 augment:
   shift_s: 0.05  # of a frame, either way

@@ -31,6 +31,7 @@ from korotkoff.signals.beat_sounds import Framing
 from korotkoff.weights import find_weights
 
 SIGTERM_STATUS = 143
+MOST_ROUNDS_AN_EPOCH = 4  # or the time spent validating would grow with the square of the cohort
 log = logging.getLogger(__name__)
 
 
@@ -110,12 +111,13 @@ def _parallelism(settings: Settings, hardware: Hardware) -> dict[str, Any]:
 
 
 def _plan_rounds(settings: Settings, epoch_steps: int) -> tuple[int, int]:
-    """How many rounds, of how many steps. A small cohort gets more epochs, and a large one more rounds."""
+    """How many rounds, of how many steps. A small cohort gets more epochs, and a large one longer rounds."""
     schedule, caps = settings.model.schedule, settings.trainer
     epochs = max(schedule.epochs, math.ceil(schedule.min_steps / epoch_steps))
     steps = min(epochs, caps.max_epochs or epochs) * epoch_steps
     steps = min(steps, caps.max_steps or steps)
-    rounds = math.ceil(steps / min(epoch_steps, schedule.round_steps))
+    round_steps = max(min(epoch_steps, schedule.round_steps), math.ceil(epoch_steps / MOST_ROUNDS_AN_EPOCH))
+    rounds = math.ceil(steps / round_steps)
     return rounds, steps // rounds
 
 
