@@ -10,6 +10,7 @@ import typer
 
 from korotkoff.cli.common import JsonFlag, print_json, print_table
 from korotkoff.errors import located
+from korotkoff.io.protect import protect_from_page
 
 
 def command(
@@ -27,8 +28,9 @@ def command(
     from korotkoff.io.tables import read_table
     from korotkoff.report.agreement import NOT_A_VALIDATION, agreement_rows, agreement_sections
     from korotkoff.report.page import write_page
-    from korotkoff.report.statistics import describe_data, protect_table
+    from korotkoff.report.statistics import describe_data
 
+    protect_from_page(report)
     with located(file):
         table = read_table(file, required=("subject", *PRESSURES), numeric=PRESSURES)
         result = analyse_agreement(table)
@@ -36,7 +38,6 @@ def command(
         logging.getLogger(__name__).warning(note)
     label, provenance = describe_data(table, file.name)
     if report:
-        protect_table(file, report)
         write_page(
             report, "Agreement of blood pressure readings", provenance, agreement_sections(result, label)
         )

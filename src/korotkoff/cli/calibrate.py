@@ -10,6 +10,7 @@ import typer
 from korotkoff.cli.common import CheckpointOption, JsonFlag, print_json, with_read_options
 from korotkoff.errors import located
 from korotkoff.io.options import ReadOptions
+from korotkoff.io.protect import protect_other_kinds
 
 
 @with_read_options
@@ -21,7 +22,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Calibrate the 90 % intervals on your own cohort. Use subjects that the model was not trained on."""
-    from korotkoff.calibration import write_calibration
+    from korotkoff.calibration import FORMAT, write_calibration
     from korotkoff.detectors import load_detector
     from korotkoff.io.atomic import check_writable
     from korotkoff.io.manifest import read_manifest
@@ -32,6 +33,7 @@ def command(
     from korotkoff.recalibration import calibrate
     from korotkoff.weights import find_weights
 
+    protect_other_kinds(out, "a calibration", (".json",), FORMAT)
     detector = load_detector(checkpoint)
     rows = read_manifest(manifest, options, required=("subject", "sbp", "dbp"))
     sources = manifest_sources(rows)

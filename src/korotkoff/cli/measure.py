@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from korotkoff.cli.common import CheckpointOption, JsonFlag, check_one_list, for_each_input, with_read_options
-from korotkoff.errors import KorotkoffError
 from korotkoff.io.options import ReadOptions
+from korotkoff.io.protect import protect_from_page, protect_inputs, protect_other_kinds
 
 if TYPE_CHECKING:
     from korotkoff.io.manifest import ManifestRow
@@ -86,10 +86,9 @@ def command(
     rows = read_manifest(manifest, options, required=(), check_files=False) if manifest else []
     inputs = [_Input(file, number) for number, file in enumerate(files or [], 1)]
     inputs += [_Input(row.file, number, row) for number, row in enumerate(rows, 1)]
-    given = {path.resolve() for path in (*(item.file for item in inputs), manifest) if path}
-    for output in (report, table):
-        if output and output.resolve() in given:
-            raise KorotkoffError("is an input, and would be overwritten", "Choose another name", output)
+    protect_inputs((report, table), (manifest, *(item.file for item in inputs)))
+    protect_from_page(report)
+    protect_other_kinds(table, "a table of readings", mark="sbp_reference")
     # A bad model or calibration is one fault, not one for each recording.
     if checkpoint:
         load_detector(checkpoint)

@@ -11,6 +11,7 @@ import typer
 from korotkoff.cli.common import JsonFlag, check_one_list, for_each_input, print_table, with_read_options
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.options import ReadOptions
+from korotkoff.io.protect import protect_inputs, protect_other_kinds
 
 if TYPE_CHECKING:
     from korotkoff.qkd import QkdResult
@@ -45,8 +46,13 @@ def command(
     from korotkoff.report.qkd_tables import Entry, group_tests, stage_rows
 
     rows = read_manifest(manifest, options, required=(), check_files=False) if manifest else []
-    outcomes = measure_study(rows) if manifest else []
     paths, folder = files or [row.file for row in rows], out or (STUDY_FOLDER if manifest else None)
+    if folder:
+        stages, beats = folder / "stages.csv", folder / "beats.csv"
+        protect_inputs((stages, beats), (manifest, *paths))
+        # With no stages.csv beside it, beats.csv is someone else's.
+        protect_other_kinds(stages if stages.exists() else beats, "a QKD result", mark="file,subject,repeat,")
+    outcomes = measure_study(rows) if manifest else []
     entries: list[Entry] = []
 
     def process(index: int) -> QkdResult:

@@ -9,6 +9,7 @@ import typer
 
 from korotkoff.cli.common import JsonFlag, print_json, print_table
 from korotkoff.errors import located
+from korotkoff.io.protect import protect_from_page
 
 SHOWN_BEATS = 6
 
@@ -26,9 +27,10 @@ def command(
     from korotkoff.analysis.variation import INWARD, analyse_variation
     from korotkoff.io.tables import read_table
     from korotkoff.report.page import write_page
-    from korotkoff.report.statistics import describe_data, protect_table
+    from korotkoff.report.statistics import describe_data
     from korotkoff.report.variation import position_rows, variation_sections
 
+    protect_from_page(report)
     with located(file):
         table = read_table(
             file, required=("subject", "label", "predicted"), numeric=("beat", "time_s", "probability")
@@ -36,7 +38,6 @@ def command(
         result = analyse_variation(table)
     label, provenance = describe_data(table, file.name)
     if report:
-        protect_table(file, report)
         write_page(report, "Variation of Korotkoff sounds", provenance, variation_sections(result, label))
     if as_json:
         print_json(file, result)

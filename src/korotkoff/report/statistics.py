@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import pandas as pd
 
-from korotkoff.errors import KorotkoffError
 from korotkoff.report.cells import UNKNOWN
 
 _KINDS = ("real", "constructed", "simulated")
@@ -14,11 +11,6 @@ _KINDS = ("real", "constructed", "simulated")
 
 def format_fixed(value: float | None, decimals: int) -> str:
     return UNKNOWN if value is None else f"{value:z.{decimals}f}"
-
-
-def protect_table(table: Path, page: Path) -> None:
-    if page.resolve() == table.resolve():
-        raise KorotkoffError("would be overwritten by the page", "Give --report another name", table)
 
 
 def describe_data(table: pd.DataFrame, name: str) -> tuple[str, str]:
