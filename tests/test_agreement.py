@@ -103,3 +103,10 @@ def test_the_page_never_replaces_the_table(cli, tmp_path):
 def test_what_cannot_be_a_reading_is_refused(change, message):
     with pytest.raises(KorotkoffError, match=message):
         analyse_agreement(readings([0, 1, 2]).assign(**change))
+
+
+def test_readings_by_different_methods_are_not_pooled_silently():
+    rows = {"subject": list("abc"), "sbp": 120, "dbp": 80, "sbp_reference": 122, "dbp_reference": 78}
+    mixed = pd.DataFrame({**rows, "method": ["auscultatory", "oscillometric", "auscultatory"]})
+    assert analyse_agreement(mixed).notes[-1].endswith("2 auscultatory, 1 oscillometric.")
+    assert "pooled" not in " ".join(analyse_agreement(mixed.assign(method="auscultatory")).notes)

@@ -124,6 +124,54 @@ def test_a_microphone_that_cuts_out_does_not_move_the_reading(clean, dead_s, val
     assert reading.method == "oscillometric" and says(reading, "drops out")
 
 
+@pytest.mark.parametrize(
+    ("missing_s", "quality"),
+    [
+        ((15.7, 18.9), "rejected"),
+        ((32.3, 35.6), "rejected"),
+        ((33.9, 34.9), "doubtful"),
+        ((24, 27), "doubtful"),
+        ((5, 8), "good"),
+        ((34, 34.2), "good"),
+    ],
+)
+def test_a_gap_in_the_cuff_trace_never_moves_a_good_reading(clean, missing_s, quality):
+    samples = clean.cuff.samples.copy()
+    samples[round(missing_s[0] * RATE_HZ) : round(missing_s[1] * RATE_HZ)] = np.nan
+    recording = replace(clean, cuff=replace(clean.cuff, samples=samples))
+    reading = measure(recording)
+    assert reading.quality == quality and says(reading, "cuff trace is missing") == (quality != "good")
+    if quality == "good":
+        assert (reading.sbp_mmhg, reading.dbp_mmhg) == pytest.approx((124, 78), abs=2.2)
+    elif missing_s == (24, 27):
+        assert says(measure(replace(recording, sound=None)), "cuff trace is missing")
+
+
+def test_a_second_deflation_is_named(clean):
+    second, pump = deflation(top=190, sbp=140, dbp=90), np.linspace(0, 190, 6 * RATE_HZ)
+    cuff = Signal(np.r_[clean.cuff.samples, pump, second.cuff.samples], RATE_HZ, "mmHg")
+    quiet = np.random.default_rng(0).normal(size=len(pump))
+    sound = Signal(np.r_[clean.sound.samples, quiet, second.sound.samples], RATE_HZ)
+    reading = measure(Recording(cuff, sound))
+    assert says(reading, "deflates 2 times") and reading.sbp_mmhg == pytest.approx(140, abs=2.2)
+    assert says(measure(Recording(cuff)), "deflates 2 times")
+    assert says(measure(Recording(sound=sound)), "another deflation")
+
+
+def test_real_deflations_in_one_sound_are_told_apart(real_data):
+    first, second = (korotkoff.read_recording(real_data / f"sounds/a0{n}.wav").sound for n in (3, 4))
+    reading = measure(Recording(sound=replace(first, samples=np.r_[first.samples, second.samples])))
+    assert says(reading, "another deflation") and 6 < reading.last_sound_s - reading.first_sound_s < 12
+
+
+def test_a_real_run_carried_into_the_valves_noise_is_doubted(real_data):
+    sound = korotkoff.read_recording(real_data / "sounds/x01.wav").sound
+    hiss = np.random.default_rng(0).normal(size=len(sound.samples))
+    noisy = sound.samples + 0.1 * np.abs(sound.between(31, 43).samples).max() * hiss
+    reading = measure(Recording(sound=replace(sound, samples=noisy)))
+    assert reading.quality != "good" or reading.last_sound_s == pytest.approx(42.2, abs=1)
+
+
 @pytest.mark.parametrize("bpm", [42, 72, 170])
 def test_sound_alone_gives_times_and_no_pressures(bpm):
     reading = measure(Recording(sound=deflation(bpm=bpm).sound))

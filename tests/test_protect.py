@@ -1,7 +1,7 @@
 import pytest
 from training_runs import refused
 
-MINE = "time_s,cuff_mmhg\n0,180\n"
+MINE = "subject,sbp,dbp,sbp_reference,dbp_reference\na,120,80,122,78\n"
 
 
 @pytest.fixture
@@ -19,6 +19,7 @@ def folder(tmp_path, monkeypatch):
         ("a.csv", "agreement a.csv --report a.csv"),
         ("a.csv", "variation b.csv --report a.csv"),
         ("a.csv", "calibrate --manifest a.csv --out a.csv"),
+        ("summary.json", "calibrate --manifest b.csv --out summary.json"),
         ("stages.csv", "qkd stages.csv --out ."),
         ("stages.csv", "qkd b.csv --out ."),
         ("beats.csv", "qkd b.csv --out ."),

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import logging
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -56,7 +59,9 @@ def _rule_rows(pressure: dict[str, Any], recordings: int) -> list[dict[str, obje
     ]
 
 
-def _headline(scores: Scores, result: Variation, rule: dict[str, object]) -> list[str]:
+def _headline(
+    scores: Scores, result: Variation, rule: dict[str, object], agreement: Agreement | None
+) -> list[str]:
     sbp, dbp = result.at("sbp").percent, result.at("dbp").percent
     lines = [
         f"{result.beats} beats of {result.recordings} recordings from {result.subjects} subjects "
@@ -66,9 +71,10 @@ def _headline(scores: Scores, result: Variation, rule: dict[str, object]) -> lis
     ]
     if sbp is not None and dbp is not None:
         lines.append(f"Called Korotkoff: {sbp:.1f}% at the SBP beat, {dbp:.1f}% at the DBP beat")
-    if rule["SBP error, mmHg"]:
+    if agreement and rule["SBP error, mmHg"]:
         lines.append(
             f"Error after decoding, mmHg: SBP {rule['SBP error, mmHg']}, DBP {rule['DBP error, mmHg']}"
+            + (f", over the {agreement.sbp.n} recordings with a run" if agreement.sbp.left_out else "")
         )
     return lines
 
@@ -82,8 +88,18 @@ def _example(scores: Scores) -> Section:
     return example_section(title, recording, pulses, beats, scores.images, framing)
 
 
+def _warn_of_replacing(summary: Path, checkpoint: str | None) -> None:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        if (earlier := json.loads(summary.read_bytes())["checkpoint"]) != checkpoint:
+            log.warning(
+                "replacing the results of %s in %s. To keep both, give name=OTHER with checkpoint=",
+                *(earlier or "the run's own folds", summary.parent),
+            )
+
+
 def evaluate_run(settings: Settings, overridden: set[str]) -> str:
     """Write `results/RUN`, and return a few lines for the terminal."""
+    _warn_of_replacing(settings.folder("results") / "summary.json", settings.checkpoint)
     scores, folder = score_run(settings, overridden), settings.folder("results")
     check_writable(folder)
     warnings = list(scores.warnings)
@@ -97,7 +113,7 @@ def evaluate_run(settings: Settings, overridden: set[str]) -> str:
     analysed = {rule: _pressure(table) for rule, table in readings.items()}
     pressure = {rule: summary for rule, (_, summary) in analysed.items()}
     rules, agreement = _rule_rows(pressure, variation.recordings), analysed["best_run"][0]
-    headline, model = _headline(scores, variation, rules[0]), scores.checkpoint
+    headline, model = _headline(scores, variation, rules[0], agreement), scores.checkpoint
 
     notices = [text[0].upper() + text[1:] + "." for text in warnings]
     notices += [SIMULATED] if "simulated" in scores.data else []
@@ -122,6 +138,7 @@ def evaluate_run(settings: Settings, overridden: set[str]) -> str:
         "name": settings.name,
         "data": scores.data,
         "model": model.network["name"],
+        "checkpoint": settings.checkpoint,
         "trained_on": model.data,
     }
     summary = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -26,6 +27,7 @@ from korotkoff.signals.sound_level import TapTrack, sound_level, track_taps
 
 Method = Literal["auscultatory", "oscillometric", "sound-only"]
 TAP_REACH_S = 0.08
+SHORTEST_DEFLATION_S = 12.0
 SWING_SHARE = 0.3  # of the pulse pressure, per unit of irregularity
 NO_TAPS = "No Korotkoff sounds were heard: check the microphone and its place over the artery."
 LOST_IN_NOISE = "Noise: too few sounds keep time with the pulse to tell them from stray clicks."
@@ -113,7 +115,7 @@ def _judged(
     return replace(reading, sbp_mmhg=round(sbp.mmhg, 1), dbp_mmhg=round(dbp.mmhg, 1), _estimates=estimates)
 
 
-def _from_cuff(pulses: CuffPulses, beats: tuple[Beat, ...], findings: list[Finding]) -> Reading:
+def _from_cuff(cuff: Signal, pulses: CuffPulses, beats: tuple[Beat, ...], findings: list[Finding]) -> Reading:
     found = estimate_oscillometric(pulses)
     reading = Reading(
         "oscillometric",
@@ -127,6 +129,8 @@ def _from_cuff(pulses: CuffPulses, beats: tuple[Beat, ...], findings: list[Findi
     findings = [*findings, *map(Finding, found.warnings), *quality.check_rhythm(pulses.time_s[between])]
     if not any("too fast" in text for text in found.warnings):
         findings += quality.check_deflation(pulses.time_s[between], pulses.cuff_mmhg[between])
+    if len(inside := np.flatnonzero(between)):
+        findings += quality.check_cuff_gaps(cuff, pulses.time_s, inside[0], inside[-1])
     findings += quality.check_pressures(found.sbp_mmhg, found.dbp_mmhg, None)
     scale_mmhg = found.sbp_mmhg - found.dbp_mmhg  # the fixed ratios err in proportion to it
     return _judged(
@@ -134,7 +138,7 @@ def _from_cuff(pulses: CuffPulses, beats: tuple[Beat, ...], findings: list[Findi
     )
 
 
-def _from_cuff_and_sound(pulses: CuffPulses, raw: Signal, detector: Detector) -> Reading:
+def _from_cuff_and_sound(cuff: Signal, pulses: CuffPulses, raw: Signal, detector: Detector) -> Reading:
     heard = recorded_beats(raw, pulses.time_s)
     if heard.sum() < quality.FEWEST_SOUNDS:
         raise KorotkoffError(
@@ -151,7 +155,7 @@ def _from_cuff_and_sound(pulses: CuffPulses, raw: Signal, detector: Detector) ->
         fallback = Finding(
             f"{hearing.findings[0].text} This is an oscillometric estimate, from the cuff alone."
         )
-        return _from_cuff(pulses, beats, [fallback])
+        return _from_cuff(cuff, pulses, beats, [fallback])
 
     map_mmhg = estimate_oscillometric(pulses).map_mmhg
     near_s = beat_s[max(run.first - 3, 0) : run.last + 6]
@@ -161,6 +165,7 @@ def _from_cuff_and_sound(pulses: CuffPulses, raw: Signal, detector: Detector) ->
     findings = [
         *quality.check_ends(hearing.taps, run, cuff_mmhg),
         *quality.check_deflation(beat_s[run.beats], cuff_mmhg[run.beats]),
+        *quality.check_cuff_gaps(cuff, beat_s, run.first, run.last),
         *quality.check_rhythm(near_s),
         *hearing.findings,
     ]
@@ -199,6 +204,25 @@ def _from_sound(raw: Signal, detector: Detector) -> Reading:
     return _judged(reading, [*ends, *quality.check_chance(hearing.taps, run), *hearing.findings])
 
 
+def _other_runs(raw: Signal, reading: Reading, detector: Detector) -> Iterator[str]:
+    """With no cuff to show a second deflation, listen for one before and after the first."""
+    if reading.pulse_rate_bpm is None:
+        return
+    for rest in (
+        raw.between(raw.start_s, reading.beats[0].time_s),
+        raw.between(reading.beats[-1].time_s, raw.end_s),
+    ):
+        if rest.duration_s < SHORTEST_DEFLATION_S:
+            continue
+        other = _from_sound(rest, detector)
+        is_alike = other.pulse_rate_bpm and abs(other.pulse_rate_bpm / reading.pulse_rate_bpm - 1) < 0.25
+        if is_alike and sum(bool(beat.korotkoff) for beat in other.beats) > quality.FEW_SOUNDS:
+            yield (
+                f"More taps, from {other.first_sound_s:.0f} to {other.last_sound_s:.0f} s, may be another "
+                "deflation. Only one is read: cut the file to read the others."
+            )
+
+
 def _tenths(value: float | None) -> float | None:
     return None if value is None else round(float(value), 1)
 
@@ -211,12 +235,17 @@ def read_pressure(recording: Recording, detector: Detector | None) -> Reading:
                 " ".join(["there is neither a cuff nor a sound channel.", *recording.notes]),
                 "List the channels with `korotkoff inspect`, then choose with --cuff or --sound",
             )
-        return _from_sound(recording.sound, detector)
+        reading = _from_sound(recording.sound, detector)
+        return replace(
+            reading, warnings=(*reading.warnings, *_other_runs(recording.sound, reading, detector))
+        )
     pulses = find_pulses(recording.cuff)
     if recording.sound is not None and detector is not None:
-        return _from_cuff_and_sound(pulses, recording.sound, detector)
-    columns = zip(pulses.time_s.tolist(), pulses.cuff_mmhg.tolist(), strict=True)
-    return _from_cuff(pulses, tuple(Beat(*pair, None, None) for pair in columns), [])
+        reading = _from_cuff_and_sound(recording.cuff, pulses, recording.sound, detector)
+    else:
+        columns = zip(pulses.time_s.tolist(), pulses.cuff_mmhg.tolist(), strict=True)
+        reading = _from_cuff(recording.cuff, pulses, tuple(Beat(*pair, None, None) for pair in columns), [])
+    return replace(reading, warnings=(*reading.warnings, *pulses.deflation.notes))
 
 
 def with_intervals(reading: Reading, calibration: Calibration) -> Reading:

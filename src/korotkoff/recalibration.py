@@ -41,4 +41,10 @@ def calibrate(references: Iterable[Reference], detector: Detector, data: str) ->
             f"only {most} recordings gave a reading, and a 90 % interval needs {FEWEST_READINGS}",
             "Add recordings, from as many subjects as you can",
         )
+    if len(subjects) < FEWEST_READINGS:
+        log.warning(
+            "the readings are of only %d subject(s). One person's repeats are alike, so these intervals "
+            "may be too narrow for other people: %d or more are advised",
+            *(len(subjects), FEWEST_READINGS),
+        )
     return Calibration(detector.identity, data, len(subjects), bounds)

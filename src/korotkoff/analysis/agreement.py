@@ -79,7 +79,7 @@ def analyse_agreement(readings: pd.DataFrame) -> Agreement:
         raise KorotkoffError(
             "no row has both a reading and its reference", f"Fill in the columns {', '.join(PRESSURES)}"
         )
-    return Agreement(sbp, dbp, _notes(sbp, dbp))
+    return Agreement(sbp, dbp, (*_notes(sbp, dbp), *_pooled(readings[mmhg["sbp"].notna().to_numpy()])))
 
 
 def subject_sd_limit(mean_mmhg: float) -> float | None:
@@ -153,6 +153,13 @@ def _compare(device: pd.Series, reference: pd.Series, subjects: np.ndarray) -> P
         averages_mmhg=((device + reference) / 2)[paired].to_numpy(),
         errors_mmhg=errors.to_numpy(),
     )
+
+
+def _pooled(readings: pd.DataFrame) -> list[str]:
+    """`measure --table` says how each reading was made, and a fallback to the cuff is another method."""
+    counts = readings["method"].value_counts() if "method" in readings else pd.Series()
+    kinds = ", ".join(f"{count} {method}" for method, count in counts.items())
+    return [f"Readings by different methods are pooled: {kinds}."] if len(counts) > 1 else []
 
 
 def _notes(sbp: PressureAgreement, dbp: PressureAgreement) -> tuple[str, ...]:

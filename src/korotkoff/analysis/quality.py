@@ -12,6 +12,7 @@ from scipy.special import bdtrc
 
 from korotkoff.analysis.decode import Run
 from korotkoff.recording import Floats, Signal
+from korotkoff.signals.resample import stretches_s
 from korotkoff.signals.sound_level import TapTrack
 
 Quality = Literal["good", "doubtful", "rejected"]
@@ -23,6 +24,8 @@ SILENT_BEATS = 2  # wanted beyond each end of the run
 IRREGULAR = 0.2
 DEAD_DB = -25.0
 SLACK_CUFF_MMHG = 35.0
+HARMLESS_GAP_S = 0.5
+EDGE_BEATS = 6
 
 
 @dataclass(frozen=True)
@@ -38,16 +41,14 @@ def overall(findings: list[Finding]) -> Quality:
     return max((finding.quality for finding in findings), key=ranked.index, default="good")
 
 
-def contrast_db(taps: TapTrack, run: Run) -> float:
-    """How far the run's sounds stand above what is heard between them."""
-    return float(
-        np.median(np.maximum(taps.level_db, 0)[run.beats] - np.maximum(taps.between_db, 0)[run.beats])
-    )
+def _contrasts_db(taps: TapTrack, run: Run) -> Floats:
+    """How far each of the run's sounds stands above what is heard between them."""
+    return (np.maximum(taps.level_db, 0) - np.maximum(taps.between_db, 0))[run.beats]
 
 
 def has_taps(taps: TapTrack, run: Run) -> bool:
     """A check apart from the detector: enough sounds, and locked to the pulse."""
-    louder = (np.maximum(taps.level_db, 0) - np.maximum(taps.between_db, 0))[run.beats] > LEAST_CONTRAST_DB
+    louder = _contrasts_db(taps, run) > LEAST_CONTRAST_DB
     return louder.sum() >= FEWEST_SOUNDS and louder.mean() >= 0.5
 
 
@@ -107,12 +108,18 @@ def check_ends(taps: TapTrack, run: Run, cuff_mmhg: Floats | None) -> Iterator[F
         )
     elif after >= 4:
         late_db = float(np.median((taps.level_db - np.maximum(taps.between_db, 0))[-3:]))
-        if late_db > max(CLEAR_CONTRAST_DB, contrast_db(taps, run) - 15):
+        if late_db > max(CLEAR_CONTRAST_DB, float(np.median(_contrasts_db(taps, run))) - 15):
             yield Finding(never_vanish + " It is read where they muffle.")
 
 
 def _within_a_beat(chances: Floats, beat: int) -> float:
     return float(chances[max(beat - 1, 0) : beat + 2].sum())
+
+
+def _ends_in_noise(taps: TapTrack, run: Run) -> bool:
+    """As when the detector carries the run on into the valve's hiss."""
+    noisy = (taps.between_db > np.maximum(taps.level_db - 6, 6))[run.beats]
+    return max(noisy[:EDGE_BEATS].sum(), noisy[-EDGE_BEATS:].sum()) >= EDGE_BEATS / 2
 
 
 def check_sounds(taps: TapTrack, run: Run) -> Iterator[Finding]:
@@ -130,6 +137,8 @@ def check_sounds(taps: TapTrack, run: Run) -> Iterator[Finding]:
         yield Finding("Noise: the sounds barely stand out from the background, and faint ones may be lost.")
     elif min(_within_a_beat(run.first_chances, run.first), _within_a_beat(run.last_chances, run.last)) < 0.6:
         yield Finding("The first or last sound is unclear: beats further off are nearly as likely.")
+    elif _ends_in_noise(taps, run):
+        yield Finding("Noise: it is as loud as the first or last sounds, and may have moved that end.")
 
 
 def check_clipping(sound: Signal, start_s: float, end_s: float) -> Iterator[Finding]:
@@ -166,3 +175,22 @@ def check_dropouts(taps: TapTrack, run: Run) -> Iterator[Finding]:
         yield Finding("The sound drops out beside the run, so its true end may be missing.", "rejected")
     elif dead[max(run.first - 3, 0) : run.last + 4].any():
         yield Finding("The sound drops out for a moment during the run.")
+
+
+def check_cuff_gaps(cuff: Signal, beat_s: Floats, first: int, last: int) -> Iterator[Finding]:
+    """Beats with no pulse are never scored, so those just beyond `first` or `last` would move that end."""
+    period_s = float(np.median(np.diff(beat_s)))
+    edged_s = np.r_[beat_s[0] - period_s, beat_s, beat_s[-1] + period_s]
+    beyond_s = np.array([edged_s[first : first + 2], edged_s[last + 1 : last + 3]])
+    near_s = beyond_s[0, 0] - period_s, beyond_s[1, 1] + period_s
+    gaps_s = stretches_s(cuff, ~np.isfinite(cuff.samples), HARMLESS_GAP_S)
+    gaps_s = gaps_s[(gaps_s[:, 1] > near_s[0]) & (gaps_s[:, 0] < near_s[1])]
+    for start_s, end_s in gaps_s:
+        if (np.minimum(beyond_s[:, 1], end_s) - np.maximum(beyond_s[:, 0], start_s)).max() > 2 * period_s:
+            where = f"from {start_s:.1f} to {end_s:.1f} s"
+            yield Finding(f"The cuff trace is missing {where}, which may hide SBP or DBP.", "rejected")
+            return
+    if len(gaps_s):
+        yield Finding(f"The cuff trace is missing for {np.diff(gaps_s).sum():.1f} s, and beats may be lost.")
+    elif (pause_s := np.diff(beyond_s).max()) > 2.5 * period_s:
+        yield Finding(f"No pulse was found for {pause_s:.1f} s beside SBP or DBP, which may lie within it.")

@@ -33,7 +33,7 @@ def command(
     from korotkoff.recalibration import calibrate
     from korotkoff.weights import find_weights
 
-    protect_other_kinds(out, "a calibration", (".json",), FORMAT)
+    protect_other_kinds(out, "a calibration", mark=FORMAT)
     detector = load_detector(checkpoint)
     rows = read_manifest(manifest, options, required=("subject", "sbp", "dbp"))
     sources = manifest_sources(rows)

@@ -88,7 +88,7 @@ def command(
     inputs += [_Input(row.file, number, row) for number, row in enumerate(rows, 1)]
     protect_inputs((report, table), (manifest, *(item.file for item in inputs)))
     protect_from_page(report)
-    protect_other_kinds(table, "a table of readings", mark="sbp_reference")
+    protect_other_kinds(table, "a table of readings", mark="dbp_reference,method,quality,warnings")
     # A bad model or calibration is one fault, not one for each recording.
     if checkpoint:
         load_detector(checkpoint)

@@ -187,5 +187,5 @@ def label_recording(source: Source, framing: Framing) -> Arrays:
         "samples": sounds.samples,
         "centres": sounds.centres,
         "floor": sounds.floor,
-        "notes": np.array(recording.notes, str),
+        "notes": np.array([*recording.notes, *pulses.deflation.notes], str),
     }

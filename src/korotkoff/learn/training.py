@@ -48,6 +48,10 @@ def _adopt(settings: Settings, start: Checkpoint) -> Settings:
     if (name := start.network["name"]) != settings.model.name:
         raise KorotkoffError(f"holds a {name} network", f"Add model={name}", settings.checkpoint)
     model = replace(settings.model, sizes=start.network["sizes"], framing=Framing(**start.preprocessing))
+    if model != settings.model:
+        log.warning(
+            "model.sizes and model.framing are taken from the checkpoint, and differ from the config's"
+        )
     return replace(settings, model=model)
 
 

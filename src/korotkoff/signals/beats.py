@@ -73,10 +73,8 @@ def find_beats(recording: Recording, *, prefer_wave: bool = False) -> Beats:
     if rate_bpm is None:
         raise faults[0] if faults else _nothing_to_search(recording)
 
-    warnings = [*recording.notes, *map(str, faults)]
-    if deflation and deflation.others:
-        warnings.append(f"The cuff deflates {deflation.others + 1} times; only the longest fall is used.")
-    return Beats(rate_bpm, deflation, pulses, qrs, tuple(warnings))
+    warnings = (*recording.notes, *map(str, faults), *(deflation.notes if deflation else ()))
+    return Beats(rate_bpm, deflation, pulses, qrs, warnings)
 
 
 def _wave_pulses(wave: Signal) -> tuple[tuple[Pulse, ...], float]:

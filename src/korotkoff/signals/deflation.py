@@ -41,6 +41,15 @@ class Deflation:
     def fall_mmhg(self) -> float:
         return self.start_mmhg - self.end_mmhg
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What every user of this deflation should be told."""
+        note = (
+            f"The cuff deflates {self.others + 1} times; only the longest fall is used, "
+            f"from {self.start_s:.0f} to {self.end_s:.0f} s."
+        )
+        return (note,) if self.others else ()
+
 
 def locate_deflation(cuff: Signal) -> Deflation:
     """The deflation of a trace that `clean_trace` has prepared."""

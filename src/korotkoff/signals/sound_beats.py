@@ -88,6 +88,15 @@ def _best_chain(peaks: _Peaks) -> tuple[list[int], float]:
     return chain[::-1], float(period_s[rhythm, 0])
 
 
+def _one_deflation(tap_s: Floats, period_s: float) -> Floats:
+    """A chain can hop by stray clicks to the next deflation, so its gaps share one gap's allowance."""
+    steps_s = np.diff(tap_s)
+    silent_s = np.r_[0, np.cumsum(steps_s * (steps_s > 2.5 * period_s))]
+    ends = np.searchsorted(silent_s, silent_s + LONGEST_GAP_S, "right")
+    first = int(np.argmax(ends - np.arange(len(ends))))
+    return tap_s[first : ends[first]]
+
+
 def _continue(from_s: float, step_s: float, peak_s: Floats, steady: Signal, loudest_db: float) -> list[float]:
     beats_s: list[float] = []
     for _ in range(SILENT_BEATS):
@@ -108,9 +117,9 @@ def find_sound_beats(sound: Signal) -> Floats:
     if len(peak_s) < FEWEST_TAPS:
         return np.empty(0)
     chain, period_s = _best_chain(peaks)
-    if len(chain) < FEWEST_TAPS:
+    tap_s = _one_deflation(peak_s[chain], period_s)
+    if len(tap_s) < FEWEST_TAPS:
         return np.empty(0)
-    tap_s = peak_s[chain]
     steps = np.maximum(np.floor(np.diff(tap_s) / period_s + 0.35), 1)
     numbers = np.r_[0, steps.cumsum()]
     beat_s = np.interp(np.arange(numbers[-1] + 1), numbers, tap_s)

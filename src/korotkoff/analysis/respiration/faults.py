@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from korotkoff.recording import Floats, Signal
+from korotkoff.signals.resample import stretches_s
 
 FEWEST_BEATS = 8
 LONGEST_PAUSE_S = 3.0
@@ -34,21 +34,16 @@ class Damage:
         return f"the {self.role} channel is {self.kind} from {start_s:.1f} to {end_s:.1f} s"
 
 
-def _runs(mask: NDArray[np.bool_], longer_than: float) -> NDArray[np.intp]:
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
-    return edges[edges[:, 1] - edges[:, 0] > longer_than]
-
-
 def find_damage(signal: Signal, role: str) -> list[Damage]:
     """Missing and flat stretches, counting the time before a channel starts and after it ends."""
     missing_s, flat_s = BREATH_LIMITS_S if role == "resp" else BEAT_LIMITS_S
-    samples, rate_hz = signal.samples, signal.rate_hz
+    samples = signal.samples
     found = [Damage(role, "missing", -np.inf, signal.start_s), Damage(role, "missing", signal.end_s, np.inf)]
     for kind, mask, limit_s in (
         ("missing", ~np.isfinite(samples), missing_s),
         ("flat", np.append(False, samples[1:] == samples[:-1]), flat_s),
     ):
-        runs_s = signal.start_s + _runs(mask, limit_s * rate_hz) / rate_hz
+        runs_s = stretches_s(signal, mask, limit_s)
         found += [Damage(role, kind, start_s, end_s) for start_s, end_s in runs_s.tolist()]
     return found
 

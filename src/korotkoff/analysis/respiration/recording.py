@@ -67,7 +67,7 @@ def analyse_recording(
     if settings.between_sbp_and_dbp and deflating:
         pressures = find_pressures()
         spans_s = [_sbp_to_dbp(deflating, pressures)]
-        warnings += pressures.warnings
+        warnings = list(dict.fromkeys([*warnings, *pressures.warnings, *deflating.deflation.notes]))
     else:
         spans_s = _windows(max(ends_s), window_s)
         if (left_s := max(ends_s) - spans_s[-1][1]) >= 1:
