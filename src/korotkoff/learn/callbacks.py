@@ -21,7 +21,7 @@ from korotkoff.learn.module import BeatModule
 from korotkoff.learn.runs import RESTART, resume_path
 from korotkoff.progress import LOG_EVERY_S, log_to_stderr
 
-SAMPLES_PER_CLASS = 8
+SAMPLE_GRID = 3  # images a side, for each class
 log = logging.getLogger(__name__)
 
 
@@ -121,5 +121,7 @@ def _add_samples(board: Any, module: BeatModule, step: int) -> None:
     for name, label in (("korotkoff", 1), ("other", 0)):
         chosen = pictures[batch.labels[0] == label]
         if len(chosen):
-            spread = torch.linspace(0, len(chosen) - 1, min(SAMPLES_PER_CLASS, len(chosen))).long()
-            board.add_images(f"sample_images/{name}", chosen[spread, None], step)
+            spread = torch.linspace(0, len(chosen) - 1, SAMPLE_GRID**2).long()
+            framed = torch.nn.functional.pad(chosen[spread], (1, 1, 1, 1), value=1)
+            grid = torch.vstack([torch.hstack(list(row)) for row in framed.split(SAMPLE_GRID)])
+            board.add_image(f"sample_images/{name}", grid, step, dataformats="HW")
