@@ -10,7 +10,7 @@ import pandas as pd
 from korotkoff.learn.entry import compose
 from korotkoff.learn.examples import label_recording, list_sources
 from korotkoff.pressure.decode import best_run
-from korotkoff.pressure.energy import EnergyDetector
+from korotkoff.pressure.detectors import EnergyDetector
 from korotkoff.recording import Signal
 from korotkoff.signals.sound.level import sound_level, track_taps
 

@@ -7,7 +7,7 @@ from torch import nn
 
 from korotkoff.learn.batches import Batch
 from korotkoff.learn.settings import ModelSettings
-from korotkoff.network.imager import Imager
+from korotkoff.network.frontends import Imager
 
 LEARNING_RATE = 1e-3
 

@@ -15,7 +15,7 @@ import korotkoff as k
 from korotkoff.errors import in_python_terms
 from korotkoff.io.write import write_recording
 from korotkoff.qkd.estimate import QkdResult
-from korotkoff.qkd.stage import QkBeat, Stage
+from korotkoff.qkd.stages import QkBeat, Stage
 from korotkoff.report.figure_numbers import figure_numbers
 from korotkoff.respiration.study import summarise_study
 

@@ -20,8 +20,7 @@ from korotkoff.network import export as graph
 from korotkoff.network.checkpoint import load_checkpoint, save_checkpoint
 from korotkoff.pressure import detectors
 from korotkoff.pressure.calibration import bundled_path, read_calibration, write_calibration
-from korotkoff.pressure.detectors import load_detector
-from korotkoff.pressure.onnx import sealed
+from korotkoff.pressure.detectors import load_detector, sealed
 from korotkoff.signals.sound.frames import prepare_sound
 
 V1 = Path(__file__).parents[1] / "formats" / "v1"

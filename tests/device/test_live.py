@@ -13,7 +13,7 @@ from training_runs import refused
 
 from korotkoff import ReadOptions, Recording, Signal, measure, read_recording
 from korotkoff.cli import live, live_display
-from korotkoff.io.plain import to_plain
+from korotkoff.io.output import to_plain
 from korotkoff.io.stream import listen, sources
 from korotkoff.io.stream.decoder import Decoder
 from korotkoff.io.stream.samples import Notice, Samples

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io import atomic
+from korotkoff.io import output
 
 
 @pytest.fixture
@@ -20,7 +20,7 @@ def held_open(tmp_path, monkeypatch):
                 raise PermissionError(13, "Access is denied")
             replace(source, target)
 
-        monkeypatch.setattr(atomic.time, "sleep", waits.append)
+        monkeypatch.setattr(output.time, "sleep", waits.append)
         monkeypatch.setattr(os, "replace", refusing)
         (tmp_path / "a.csv").write_text("old")
         return tmp_path / "a.csv"
@@ -30,12 +30,12 @@ def held_open(tmp_path, monkeypatch):
 
 def test_waits_for_another_job_to_close_the_file(held_open):
     path = held_open(seconds=2)
-    atomic.write_atomic(path, "new")
+    output.write_atomic(path, "new")
     assert [file.read_text() for file in path.parent.iterdir()] == ["new"]
 
 
 def test_a_file_that_stays_open_is_kept_and_the_cause_named(held_open):
     path = held_open(seconds=60)
     with pytest.raises(KorotkoffError, match="open in another program"):
-        atomic.write_atomic(path, "new")
+        output.write_atomic(path, "new")
     assert [file.read_text() for file in path.parent.iterdir()] == ["old"]

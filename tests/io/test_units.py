@@ -9,7 +9,7 @@ from scipy import constants
 from scipy.io import savemat
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.labels import split_label
+from korotkoff.io.headings import split_label
 from korotkoff.io.options import ReadOptions
 from korotkoff.io.read import read_recording
 from korotkoff.io.tables.load import read_table

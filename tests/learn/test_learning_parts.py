@@ -27,8 +27,8 @@ from korotkoff.learn.optimiser import one_cycle
 from korotkoff.learn.plan import Plan, plan_rounds
 from korotkoff.learn.room_noise import RoomNoise
 from korotkoff.learn.runs import settle_shortcuts
+from korotkoff.network.frontends import Imager
 from korotkoff.network.hardware import Hardware
-from korotkoff.network.imager import Imager
 from korotkoff.network.networks import Model
 from korotkoff.signals.sound.frames import DB_PER_UNIT, Framing, cut_beats, prepare_sound
 

@@ -16,7 +16,7 @@ from korotkoff.learn.config import compose, compose_config
 from korotkoff.learn.optimiser import make_optimiser
 from korotkoff.learn.processes import Launch, check_launch, find_launch
 from korotkoff.learn.strategy import parallelism
-from korotkoff.network import gpus, hardware
+from korotkoff.network import hardware
 from korotkoff.network.hardware import Hardware, choose_hardware, choose_places
 
 PASCAL, TURING, AMPERE = (6, 1), (7, 5), (8, 6)
@@ -41,8 +41,8 @@ def install(monkeypatch, caplog):
             if cards[index] < oldest:
                 raise RuntimeError("CUDA error: no kernel image is available\nand much more")
 
-        monkeypatch.setattr(gpus, "_run_kernels", run_kernels)
-        monkeypatch.setattr(gpus, "_ask_driver", lambda fields: [])
+        monkeypatch.setattr(hardware, "_run_kernels", run_kernels)
+        monkeypatch.setattr(hardware, "_ask_driver", lambda fields: [])
         monkeypatch.setattr(torch.cuda, "is_available", lambda: bool(cards))
         monkeypatch.setattr(torch.cuda, "device_count", lambda: len(cards))
         monkeypatch.setattr(torch.cuda, "get_device_name", lambda index: f"Card {index}")
@@ -118,7 +118,7 @@ def test_a_card_that_torch_does_not_see_is_explained(
     monkeypatch.setattr(subprocess, "run", lambda *_, **__: SimpleNamespace(stdout=f"{answer}\n"))
     monkeypatch.setattr(torch.version, "cuda", build)
     environment.update({"CUDA_VISIBLE_DEVICES": ""} if hidden else {})
-    (card,) = gpus.unseen_gpus()
+    (card,) = hardware.unseen_gpus()
     assert card.name == answer.split(",")[0] and all(phrase in card.obstacle for phrase in phrases)
 
 

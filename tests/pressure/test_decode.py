@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 from korotkoff.pressure.decode import best_run, first_and_last_pair
-from korotkoff.pressure.energy import EnergyDetector
+from korotkoff.pressure.detectors import EnergyDetector
 from korotkoff.pressure.intervals import Calibration, Estimate, Known, conformal_bounds
 
 

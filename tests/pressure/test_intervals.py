@@ -33,7 +33,7 @@ def test_the_scale_adds_each_doubt_in_squares():
 
 
 def test_rivals_are_always_reached_and_allowances_on_request():
-    estimate = Estimate(120, 2, rivals_mmhg=(131,), allowance_mmhg=(110,))
+    estimate = Estimate(120, 2, must_cover_mmhg=(131,), may_cover_mmhg=(110,))
     bounds = {"auscultatory_sbp": (-1, 2)}
     for allowances, expected in (((), (118, 131)), (("auscultatory",), (110, 131))):
         assert Calibration("", "", 0, bounds, allowances).interval("auscultatory_sbp", estimate) == expected

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import korotkoff
-from korotkoff.pressure import quality
+from korotkoff.pressure import checks
 from korotkoff.pressure.decode import best_run
 from korotkoff.signals.sound.level import TapTrack
 
@@ -43,7 +43,7 @@ def said(findings):
     ],
 )
 def test_the_sounds(track, expected):
-    assert [(f.code, f.end) for f in quality.check_sounds(*track)] == ([expected] if expected else [])
+    assert [(f.code, f.end) for f in checks.check_sounds(*track)] == ([expected] if expected else [])
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_the_sounds(track, expected):
 )
 def test_the_silence_beyond_each_end(before, after, lowest_mmhg, expected):
     levels_db = [0] * before + TAPS + [0] * after
-    findings = quality.check_ends(*heard(levels_db), np.linspace(150, lowest_mmhg, len(levels_db)))
+    findings = checks.check_ends(*heard(levels_db), np.linspace(150, lowest_mmhg, len(levels_db)))
     assert said(findings) == ([expected] if expected else [])
 
 
@@ -68,23 +68,23 @@ def test_the_silence_beyond_each_end(before, after, lowest_mmhg, expected):
     [(120, 80, 0), (110, 95, 0), (110, 99, 1), (59, 35, 1), (281, 120, 1), (100, 29, 1), (230, 161, 1)],
 )
 def test_plausible_pressures(sbp, dbp, is_doubted):
-    assert len(list(quality.check_pressures(sbp, dbp))) == is_doubted
+    assert len(list(checks.check_pressures(sbp, dbp))) == is_doubted
 
 
 def test_the_rate_of_fall_is_per_second():
     beat_s = np.arange(11) * 0.5
-    assert not list(quality.check_deflation(beat_s, 120 - 3.4 * beat_s))
-    assert "3.6 mmHg/s" in next(quality.check_deflation(beat_s, 120 - 3.6 * beat_s)).text
+    assert not list(checks.check_deflation(beat_s, 120 - 3.4 * beat_s))
+    assert "3.6 mmHg/s" in next(checks.check_deflation(beat_s, 120 - 3.6 * beat_s)).text
 
 
 def test_sounds_with_no_cuff_must_keep_time_and_stand_alone():
     taps, run = heard(QUIET + TAPS + QUIET)
-    assert not said(quality.check_chance(taps, run))
+    assert not said(checks.check_chance(taps, run))
     limping = TapTrack(taps.time_s + np.tile([0, 0.1], 13), taps.level_db, taps.between_db)
-    assert quality.irregularity(limping.time_s[:-1]) == pytest.approx(0.2 / 0.8)
-    assert said(quality.check_chance(limping, run))[0][0] == "irregular-sounds"
+    assert checks.irregularity(limping.time_s[:-1]) == pytest.approx(0.2 / 0.8)
+    assert said(checks.check_chance(limping, run))[0][0] == "irregular-sounds"
     clicks = heard(QUIET + TAPS + QUIET, [30] * 6 + [0] * 14 + [30] * 6)
-    assert said(quality.check_chance(*clicks))[0][0] == "stray-clicks"
+    assert said(checks.check_chance(*clicks))[0][0] == "stray-clicks"
 
 
 def test_the_manual_lists_every_code():

@@ -5,7 +5,7 @@ from breathing_traces import breathing_recording
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Signal
 from korotkoff.respiration import sound_amplitude
-from korotkoff.respiration.r_waves import find_r_waves
+from korotkoff.respiration.tracks import find_r_waves
 from korotkoff.signals.hum import remove_hum
 
 

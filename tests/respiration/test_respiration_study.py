@@ -10,7 +10,7 @@ from statsmodels.stats.anova import AnovaRM
 
 from korotkoff import parallel
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.plain import to_plain
+from korotkoff.io.output import to_plain
 from korotkoff.report.cells import format_p
 from korotkoff.respiration.estimate import estimate_respiration, study_respiration
 from korotkoff.respiration.phase_effect import effect_of_phase

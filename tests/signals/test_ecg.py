@@ -7,8 +7,8 @@ from scipy.signal import butter, sosfiltfilt
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Recording, Signal
+from korotkoff.signals.beats import find_beats
 from korotkoff.signals.ecg import find_qrs
-from korotkoff.signals.listing import find_beats
 
 
 @pytest.mark.parametrize("rate_hz", [250, 500, 2000])

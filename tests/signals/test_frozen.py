@@ -7,9 +7,9 @@ from ecg_traces import beat_times, make_ecg, make_sound
 
 from korotkoff import measure
 from korotkoff.recording import Recording, Signal
+from korotkoff.signals.beats import find_beats
 from korotkoff.signals.cuff.zero import check_zero
 from korotkoff.signals.frozen import mark_frozen
-from korotkoff.signals.listing import find_beats
 from korotkoff.signals.peaks import parabolic_shift, runs, windows
 
 BEAT_S = beat_times(60, 30)

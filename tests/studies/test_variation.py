@@ -5,7 +5,7 @@ from statsmodels.stats.oneway import anova_oneway
 from statsmodels.stats.weightstats import DescrStatsW
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.plain import to_plain
+from korotkoff.io.output import to_plain
 from korotkoff.studies.report.variation import position_rows, variation_sections
 from korotkoff.studies.variation import Stability, analyse_variation
 

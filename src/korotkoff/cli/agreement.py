@@ -10,7 +10,7 @@ import typer
 
 from korotkoff.cli.common import JsonFlag, ReportOption, print_json, print_table, with_figure_options
 from korotkoff.errors import located
-from korotkoff.io.protect import protect_from_page
+from korotkoff.io.output import protect_from_page
 from korotkoff.report.figure_style import FigureStyle
 
 
@@ -28,7 +28,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Compare readings with a reference: ISO 81060-2 criteria and BHS grades."""
-    from korotkoff.io.plain import to_plain
+    from korotkoff.io.output import to_plain
     from korotkoff.io.tables.load import read_table
     from korotkoff.report.page import write_page
     from korotkoff.report.provenance import data_kind

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any
 from korotkoff.cli.common import Files, JsonFlag, print_table, with_read_options
 from korotkoff.cli.inputs import Input, for_each_deflation, list_inputs
 from korotkoff.io.options import ReadOptions
-from korotkoff.io.plain import to_plain
+from korotkoff.io.output import to_plain
 
 if TYPE_CHECKING:
-    from korotkoff.signals.listing import Beats
+    from korotkoff.signals.beats import Beats
 
 
 @with_read_options
 def command(files: Files, options: ReadOptions, as_json: JsonFlag = False) -> None:
     """List the pulses of a deflation or a pulse wave, and the QRS complexes of an ECG."""
-    from korotkoff.signals.listing import find_beats
+    from korotkoff.signals.beats import find_beats
 
     def process(item: Input) -> Beats | dict[str, Any]:
         beats = find_beats(item.read()[0], prefer_wave=options.pulse is not None)

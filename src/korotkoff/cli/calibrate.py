@@ -11,7 +11,7 @@ from korotkoff.bundled import bundled_name
 from korotkoff.cli.common import CheckpointOption, JsonFlag, print_json, with_read_options
 from korotkoff.errors import located
 from korotkoff.io.options import ReadOptions
-from korotkoff.io.protect import protect_other_kinds
+from korotkoff.io.output import protect_other_kinds
 
 
 @with_read_options
@@ -23,7 +23,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Calibrate the 90 % intervals on your own cohort. Use subjects that the model was not trained on."""
-    from korotkoff.io.atomic import check_writable
+    from korotkoff.io.output import check_writable
     from korotkoff.io.tables.manifest import read_manifest
     from korotkoff.learn.examples import kind_of, manifest_sources
     from korotkoff.learn.leaks import checkpoint_of, warn_of_seen

@@ -18,7 +18,7 @@ import typer
 
 from korotkoff.errors import KorotkoffError, in_command, located, needing_full_install
 from korotkoff.io.options import ReadOptions
-from korotkoff.io.plain import to_plain
+from korotkoff.io.output import to_plain
 from korotkoff.progress import log_to_stderr
 from korotkoff.report.figure_style import FigureStyle
 

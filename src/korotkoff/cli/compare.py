@@ -11,7 +11,7 @@ import typer
 
 from korotkoff.cli.common import JsonFlag, ReportOption, print_json, print_table, with_figure_options
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.protect import protect_from_page
+from korotkoff.io.output import protect_from_page
 from korotkoff.report.figure_style import FigureStyle
 
 if TYPE_CHECKING:

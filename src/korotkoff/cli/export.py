@@ -24,7 +24,7 @@ def command(
     """Write a model as one ONNX file, which measures without torch."""
     if out.suffix.lower() != ".onnx" or out.is_dir():
         raise KorotkoffError("is not the name of an ONNX file", "Give --out a name that ends in .onnx", out)
-    from korotkoff.io.protect import protect_inputs
+    from korotkoff.io.output import protect_inputs
     from korotkoff.pressure.export import export_model
 
     protect_inputs([out], [checkpoint])

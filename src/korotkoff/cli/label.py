@@ -52,7 +52,7 @@ def command(
     with collector_paused():
         from korotkoff.labelling.assist import Assistant
         from korotkoff.labelling.server import LabelServer
-        from korotkoff.labelling.sitting import DONE, ERROR
+        from korotkoff.labelling.session import DONE, ERROR
         from korotkoff.labelling.sources import folder_rows, manifest_rows
         from korotkoff.labelling.start import open_sitting
 

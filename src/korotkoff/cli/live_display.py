@@ -7,7 +7,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from korotkoff.cli.common import print_json
-from korotkoff.io.plain import to_plain
+from korotkoff.io.output import to_plain
 
 if TYPE_CHECKING:
     from korotkoff.pressure.live.events import Event, LiveReading

@@ -21,8 +21,7 @@ from korotkoff.cli.readings import Measured, print_summary, write_readings
 from korotkoff.cli.reports import Reports
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.options import ReadOptions
-from korotkoff.io.plain import to_plain
-from korotkoff.io.protect import protect_inputs, protect_other_kinds
+from korotkoff.io.output import protect_inputs, protect_other_kinds, to_plain
 from korotkoff.progress import track
 from korotkoff.report.figure_style import FigureStyle
 

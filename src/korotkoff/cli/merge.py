@@ -12,8 +12,7 @@ import typer
 
 from korotkoff.cli.common import JsonFlag, print_json, print_table, with_figure_options
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.plain import to_plain
-from korotkoff.io.protect import protect_from_page, protect_inputs, protect_other_kinds
+from korotkoff.io.output import protect_from_page, protect_inputs, protect_other_kinds, to_plain
 from korotkoff.report.figure_style import FigureStyle, is_figure_name
 
 log = logging.getLogger(__name__)

@@ -13,7 +13,7 @@ from korotkoff.cli.common import JsonFlag, print_table, with_figure_options, wit
 from korotkoff.cli.inputs import Input, SoundFile, for_each_deflation, list_inputs
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.options import AUTO, ReadOptions
-from korotkoff.io.protect import protect_inputs, protect_other_kinds
+from korotkoff.io.output import protect_inputs, protect_other_kinds
 from korotkoff.report.figure_style import FigureStyle
 
 if TYPE_CHECKING:

@@ -86,7 +86,7 @@ def _solve_stages(path: Path, as_json: bool) -> None:
     from korotkoff.io.tables.load import load_table
     from korotkoff.qkd.contractility import Load, estimate_contractility
     from korotkoff.qkd.report.tables import index_text
-    from korotkoff.qkd.stage import stage_name
+    from korotkoff.qkd.stages import stage_name
 
     table = load_table(path, STAGE_COLUMNS, STAGE_COLUMNS, _STAGE_ALIASES)
     if "subject" in table.frame and table.frame["subject"].nunique() > 1:

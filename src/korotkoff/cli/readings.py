@@ -37,7 +37,7 @@ def write_readings(results: Sequence[Measured], path: Path) -> None:
 
 def _table_row(result: Measured, folder: Path) -> dict[str, object]:
     from korotkoff.io.tables.row_cells import row_cells
-    from korotkoff.pressure.table import reading_row
+    from korotkoff.pressure.reading import reading_row
 
     row = result.item.row
     measured = reading_row(result.reading, row.sbp, row.dbp)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from korotkoff.cli.inputs import Input
 from korotkoff.cli.readings import Measured
-from korotkoff.io.protect import PAGE_SUFFIXES, protect_from_page, protect_other_kinds
+from korotkoff.io.output import PAGE_SUFFIXES, protect_from_page, protect_other_kinds
 from korotkoff.report.figure_style import FOR_SCREEN, FigureStyle, is_figure_name
 
 if TYPE_CHECKING:

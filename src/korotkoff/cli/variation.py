@@ -9,7 +9,7 @@ import typer
 
 from korotkoff.cli.common import JsonFlag, ReportOption, print_json, print_table, with_figure_options
 from korotkoff.errors import located
-from korotkoff.io.protect import protect_from_page
+from korotkoff.io.output import protect_from_page
 from korotkoff.report.figure_style import FigureStyle
 
 SHOWN_BEATS = 6
@@ -29,7 +29,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Analyse per-beat decisions around SBP and DBP, as Pan 2017 does."""
-    from korotkoff.io.plain import to_plain
+    from korotkoff.io.output import to_plain
     from korotkoff.io.tables.load import read_table
     from korotkoff.report.page import write_page
     from korotkoff.report.provenance import data_kind

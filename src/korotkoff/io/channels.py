@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.labels import bare_name, split_label
+from korotkoff.io.headings import bare_name, split_label
 from korotkoff.io.names import squash
 from korotkoff.recording import Floats
 

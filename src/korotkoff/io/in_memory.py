@@ -11,7 +11,7 @@ import numpy as np
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.io.channels import Channel
 from korotkoff.io.cuff_units import cuff_mmhg
-from korotkoff.io.labels import split_label
+from korotkoff.io.headings import split_label
 from korotkoff.io.options import ReadOptions
 from korotkoff.recording import Recording, Signal
 

@@ -9,7 +9,7 @@ import numpy as np
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.channels import Channel, listed, select
 from korotkoff.io.cuff_units import cuff_mmhg
-from korotkoff.io.labels import split_label, unread_remark
+from korotkoff.io.headings import split_label, unread_remark
 from korotkoff.io.names import squash, words
 from korotkoff.io.options import ReadOptions
 from korotkoff.io.units import mmhg_in

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.atomic import write_atomic
+from korotkoff.io.output import write_atomic
 from korotkoff.recording import ROLES, Recording, Signal
 
 _ROWS_AT_ONCE = 50_000

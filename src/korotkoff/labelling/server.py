@@ -23,7 +23,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.labelling.marks import Marks
-from korotkoff.labelling.sitting import Change, Conflict, Sitting
+from korotkoff.labelling.session import Change, Conflict, Sitting
 from korotkoff.labelling.worklist import Task
 from korotkoff.report.viewer.source import viewer_script, viewer_style
 

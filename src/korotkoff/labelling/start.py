@@ -11,9 +11,8 @@ from pathlib import Path
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.tables.manifest import ManifestRow
 from korotkoff.labelling.merge import merge_labels
-from korotkoff.labelling.sitting import Sitting
+from korotkoff.labelling.session import Sitting, Store
 from korotkoff.labelling.sources import Source, sources_of, with_subjects
-from korotkoff.labelling.store import Store
 from korotkoff.labelling.table import Label, find_tables, read_labels
 
 log = logging.getLogger(__name__)

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.atomic import write_atomic
+from korotkoff.io.output import write_atomic
 from korotkoff.learn.examples import Example, Source, digest_of, label_recording
 from korotkoff.learn.stored_sounds import StoredSounds
 from korotkoff.parallel import map_on_cores

@@ -18,8 +18,7 @@ from korotkoff.learn.config import compose
 from korotkoff.learn.optimiser import make_optimiser
 from korotkoff.learn.runs import settle_shortcuts
 from korotkoff.learn.settings import ModelSettings
-from korotkoff.network.gpus import Gpu, find_gpus
-from korotkoff.network.hardware import Hardware, choose_hardware
+from korotkoff.network.hardware import Gpu, Hardware, choose_hardware, find_gpus
 from korotkoff.network.networks import NETWORKS, Model
 from korotkoff.signals.sound.frames import Framing, noise_floor, power_spectra
 

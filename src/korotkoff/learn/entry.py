@@ -21,7 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from korotkoff.bundled import shipped_folder
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.atomic import unwritable
+from korotkoff.io.output import unwritable
 from korotkoff.learn.config import (
     as_text,
     compose,

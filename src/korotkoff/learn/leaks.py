@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from korotkoff.bundled import find_weights
 from korotkoff.learn.examples import Source
-from korotkoff.pressure.onnx import is_export
+from korotkoff.pressure.detectors import is_export
 
 if TYPE_CHECKING:
     from korotkoff.network.checkpoint import Checkpoint

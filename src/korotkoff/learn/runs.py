@@ -12,7 +12,7 @@ from typing import Any
 import filelock
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.atomic import unwritable
+from korotkoff.io.output import unwritable
 from korotkoff.learn.examples import Source, digest_of
 from korotkoff.learn.room_noise import noise_digest
 from korotkoff.learn.settings import Settings

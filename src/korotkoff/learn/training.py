@@ -11,7 +11,7 @@ from typing import Any
 
 from korotkoff.bundled import bundled_name, find_weights
 from korotkoff.errors import KorotkoffError, located
-from korotkoff.io.atomic import check_writable
+from korotkoff.io.output import check_writable
 from korotkoff.learn.cache import load_examples
 from korotkoff.learn.examples import Example, Source, kind_of, list_sources
 from korotkoff.learn.folds import Split, chosen_folds, split_subjects
@@ -28,8 +28,7 @@ from korotkoff.learn.runs import (
 from korotkoff.learn.settings import Settings
 from korotkoff.learn.side_by_side import train_side_by_side
 from korotkoff.network.checkpoint import FINAL, Checkpoint, Fold, load_checkpoint
-from korotkoff.network.gpus import probe_own_gpu
-from korotkoff.network.hardware import MAY_TAKE_CUDA, Hardware, choose_hardware, choose_places
+from korotkoff.network.hardware import MAY_TAKE_CUDA, Hardware, choose_hardware, choose_places, probe_own_gpu
 from korotkoff.network.networks import Model
 from korotkoff.signals.sound.frames import Framing
 

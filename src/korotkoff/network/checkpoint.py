@@ -13,7 +13,7 @@ from typing import Any, Final, Literal
 import torch
 
 from korotkoff.errors import KorotkoffError, located
-from korotkoff.io.atomic import write_atomic
+from korotkoff.io.output import write_atomic
 from korotkoff.network.networks import Model
 from korotkoff.signals.sound.frames import Framing
 

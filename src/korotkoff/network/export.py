@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from korotkoff.network.checkpoint import Checkpoint
-from korotkoff.network.imager import Imager
+from korotkoff.network.frontends import Imager
 from korotkoff.network.networks import Model
 from korotkoff.signals.sound.frames import Framing
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.network.imager import Imager
+from korotkoff.network.frontends import Imager
 from korotkoff.signals.sound.frames import Framing
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from korotkoff.network.checkpoint import Checkpoint
+from korotkoff.network.frontends import Imager
 from korotkoff.network.hardware import Hardware
-from korotkoff.network.imager import Imager
 from korotkoff.recording import Floats, Signal
 from korotkoff.signals.resample import resample
 from korotkoff.signals.sound.frames import BeatSounds, Framing, cut_beats

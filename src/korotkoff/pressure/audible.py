@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from korotkoff.pressure.decode import Run
-from korotkoff.pressure.phases import AUDIBLE_DB
-from korotkoff.pressure.quality import CLEAR_CONTRAST_DB, IRREGULAR, irregularity
+from korotkoff.pressure.checks import CLEAR_CONTRAST_DB, IRREGULAR, irregularity
+from korotkoff.pressure.decode import AUDIBLE_DB, Run
 from korotkoff.recording import Floats
 from korotkoff.signals.sound.level import TapTrack
 

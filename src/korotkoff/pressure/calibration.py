@@ -12,10 +12,9 @@ from pathlib import Path
 
 from korotkoff.bundled import BUNDLED, EARLIER, shipped_folder
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.atomic import write_json
-from korotkoff.pressure.detectors import DEFAULT, Detector
+from korotkoff.io.output import write_json
+from korotkoff.pressure.detectors import DEFAULT, Detector, carried_calibration, is_export
 from korotkoff.pressure.intervals import Calibration
-from korotkoff.pressure.onnx import carried_calibration, is_export
 
 FORMAT, FORMAT_VERSION = "korotkoff-calibration", 2
 REMEDY = "Make one with `korotkoff calibrate`"

@@ -8,16 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from korotkoff.findings import Finding, overall
-from korotkoff.pressure import quality
+from korotkoff.pressure import checks
 from korotkoff.pressure.audible import as_audible
-from korotkoff.pressure.cross_checks import Ends, check_step, cross_examine
-from korotkoff.pressure.decode import Run, best_run
-from korotkoff.pressure.doubts import widened
-from korotkoff.pressure.intervals import Estimate, estimate_at
+from korotkoff.pressure.checks import Ends, check_room, check_step, cross_examine
+from korotkoff.pressure.decode import Run, best_run, find_phases
+from korotkoff.pressure.intervals import Estimate, estimate_at, widened
 from korotkoff.pressure.oscillometric import estimate_oscillometric
-from korotkoff.pressure.phases import find_phases
 from korotkoff.pressure.reading import Beat, Reading, tenths, with_findings, with_pressures
-from korotkoff.pressure.room import check_room
 from korotkoff.recording import Floats, Signal
 from korotkoff.signals.cuff.pulses import CuffPulses, mean_rate_bpm
 from korotkoff.signals.sound.align import steepest_rises_s
@@ -45,7 +42,7 @@ class Cuff:
 
 
 @dataclass(frozen=True, eq=False)
-class Heard:
+class ScoredSound:
     """The sound as recorded and as prepared, and a detector's probability for each beat.
 
     `beat_s` holds the cuff pulses' peaks, or where they would be if there is no cuff.
@@ -59,7 +56,7 @@ class Heard:
 
 
 @dataclass(frozen=True, eq=False)
-class _Hearing:
+class DecodedRun:
     run: Run | None
     taps: TapTrack
     findings: list[Finding]
@@ -71,7 +68,7 @@ class _Hearing:
         return [bool(self.run and self.run.first <= beat <= self.run.last) for beat in beats]
 
 
-def decide(cuff: Cuff | None, heard: Heard | None, known: Sequence[Finding] = ()) -> Reading:
+def decide(cuff: Cuff | None, heard: ScoredSound | None, known: Sequence[Finding] = ()) -> Reading:
     """The reading before calibration, by the best method that the evidence allows.
 
     `known` holds the doubts about the recording itself, which widen the intervals like any other.
@@ -84,31 +81,33 @@ def decide(cuff: Cuff | None, heard: Heard | None, known: Sequence[Finding] = ()
     return _from_cuff(cuff, tuple(Beat(*pair, None, None) for pair in columns), [])
 
 
-def _listen(heard: Heard) -> _Hearing:
+def _listen(heard: ScoredSound) -> DecodedRun:
     """Decode the run, and keep it only if it holds real taps."""
     beat_s, run = heard.beat_s, best_run(heard.probabilities)
     levels = band_levels(heard.sound.between(beat_s[0] - 0.5, beat_s[-1] + 0.5))
     taps = track_taps(levels[0], beat_s, TAP_REACH_S, run.beats if run else slice(None))
     if run and heard.needs_audible_ends:
         run = best_run(as_audible(heard.probabilities, taps, run, beat_s))
-    if run is None or not quality.has_taps(taps, run):
-        return _Hearing(None, taps, [NO_TAPS], levels, run)
-    dropouts = list(quality.check_dropouts(taps, run))
+    if run is None or not checks.has_taps(taps, run):
+        return DecodedRun(None, taps, [NO_TAPS], levels, run)
+    dropouts = list(checks.check_dropouts(taps, run))
     if overall(dropouts) == "rejected":
-        return _Hearing(None, taps, dropouts, levels)
-    clipping = quality.check_clipping(heard.raw, beat_s[run.first] - 0.4, beat_s[run.last] + 0.2)
+        return DecodedRun(None, taps, dropouts, levels)
+    clipping = checks.check_clipping(heard.raw, beat_s[run.first] - 0.4, beat_s[run.last] + 0.2)
     room = [] if dropouts else check_room(levels, taps.time_s[run.first], taps.time_s[run.last])
-    return _Hearing(run, taps, [*dropouts, *quality.check_sounds(taps, run), *room, *clipping], levels)
+    return DecodedRun(run, taps, [*dropouts, *checks.check_sounds(taps, run), *room, *clipping], levels)
 
 
-def _keep_if_in_step(hearing: _Hearing, heard: Heard, pulses: CuffPulses, cuff_mmhg: Floats) -> _Hearing:
+def _keep_if_in_step(
+    hearing: DecodedRun, heard: ScoredSound, pulses: CuffPulses, cuff_mmhg: Floats
+) -> DecodedRun:
     """Sounds that do not belong to these pulses say nothing about this cuff's pressure."""
     if (run := hearing.run or hearing.unlocked) is None:
         return hearing
     rise_s = np.interp(heard.beat_s, pulses.time_s, steepest_rises_s(pulses))
     may_be_noise = (
         hearing.run is not None
-        and quality.may_be_coincidence(hearing.taps, run)
+        and checks.may_be_coincidence(hearing.taps, run)
         and chance_of_keeping_place(hearing.levels, rise_s[run.beats]) > KEEPS_PLACE
     )
     ends = Ends(run, hearing.taps, cuff_mmhg)
@@ -128,23 +127,23 @@ def _from_cuff(cuff: Cuff, beats: tuple[Beat, ...], findings: list[Finding]) -> 
     if found.sbp_mmhg is None or found.dbp_mmhg is None:
         return with_findings(reading, [*findings, *(replace(f, quality="rejected") for f in found.findings)])
     between = (pulses.cuff_mmhg <= found.sbp_mmhg) & (pulses.cuff_mmhg >= found.dbp_mmhg)
-    irregularity = quality.irregularity(pulses.time_s[between])
+    irregularity = checks.irregularity(pulses.time_s[between])
     findings = [
         *findings,
         *found.findings,
-        *quality.check_rhythm(irregularity),
-        *quality.check_deflation(pulses.time_s[between], pulses.cuff_mmhg[between]),
+        *checks.check_rhythm(irregularity),
+        *checks.check_deflation(pulses.time_s[between], pulses.cuff_mmhg[between]),
     ]
     if len(inside := np.flatnonzero(between)):
-        findings += quality.check_cuff_gaps(cuff.trace, pulses.time_s, inside[0], inside[-1])
-    findings += quality.check_pressures(found.sbp_mmhg, found.dbp_mmhg)
+        findings += checks.check_cuff_gaps(cuff.trace, pulses.time_s, inside[0], inside[-1])
+    findings += checks.check_pressures(found.sbp_mmhg, found.dbp_mmhg)
     scale_mmhg = found.sbp_mmhg - found.dbp_mmhg  # the fixed ratios err in proportion to it
-    sbp = Estimate(found.sbp_mmhg, scale_mmhg, allowance_mmhg=found.plausible_mmhg("sbp"))
-    dbp = Estimate(found.dbp_mmhg, scale_mmhg, allowance_mmhg=found.plausible_mmhg("dbp"))
+    sbp = Estimate(found.sbp_mmhg, scale_mmhg, may_cover_mmhg=found.plausible_mmhg("sbp"))
+    dbp = Estimate(found.dbp_mmhg, scale_mmhg, may_cover_mmhg=found.plausible_mmhg("dbp"))
     return with_findings(with_pressures(replace(reading, irregularity=irregularity), sbp, dbp), findings)
 
 
-def _from_cuff_and_sound(cuff: Cuff, heard: Heard, known: Sequence[Finding]) -> Reading:
+def _from_cuff_and_sound(cuff: Cuff, heard: ScoredSound, known: Sequence[Finding]) -> Reading:
     pulses, beat_s = cuff.pulses, heard.beat_s
     cuff_mmhg = np.interp(beat_s, pulses.time_s, pulses.cuff_mmhg)
     hearing = _keep_if_in_step(_listen(heard), heard, pulses, cuff_mmhg)
@@ -156,29 +155,29 @@ def _from_cuff_and_sound(cuff: Cuff, heard: Heard, known: Sequence[Finding]) -> 
         return _from_cuff(cuff, beats, [Finding(why.code, text, end="both")])
 
     envelope, ends = estimate_oscillometric(pulses), Ends(run, hearing.taps, cuff_mmhg)
-    irregularity = quality.irregularity(beat_s[max(run.first - 3, 0) : run.last + 6])
+    irregularity = checks.irregularity(beat_s[max(run.first - 3, 0) : run.last + 6])
     swing_mmhg = SWING_SHARE * irregularity * float(np.ptp(cuff_mmhg[run.beats]))
     sbp = estimate_at(cuff_mmhg, run.first, run.first_chances, swing_mmhg)
     dbp = estimate_at(cuff_mmhg, run.last, run.last_chances, swing_mmhg)
     phase_iv, phase_v = (
         None if at is None else float(cuff_mmhg[at]) for at in find_phases(hearing.taps, run)
     )
-    unrecorded = list(quality.check_recorded(run, beat_s, pulses.time_s))
-    unreached = quality.check_ends(hearing.taps, run, cuff_mmhg)
+    unrecorded = list(checks.check_recorded(run, beat_s, pulses.time_s))
+    unreached = checks.check_ends(hearing.taps, run, cuff_mmhg)
     findings = [
         *unrecorded,
         *(finding for finding in unreached if finding.end not in {other.end for other in unrecorded}),
-        *quality.check_deflation(beat_s[run.beats], cuff_mmhg[run.beats]),
-        *quality.check_cuff_gaps(cuff.trace, beat_s, run.first, run.last),
-        *quality.check_rhythm(irregularity),
+        *checks.check_deflation(beat_s[run.beats], cuff_mmhg[run.beats]),
+        *checks.check_cuff_gaps(cuff.trace, beat_s, run.first, run.last),
+        *checks.check_rhythm(irregularity),
         *hearing.findings,
     ]
     if overall(findings) != "rejected":
-        findings += quality.check_pressures(sbp.mmhg, dbp.mmhg)
+        findings += checks.check_pressures(sbp.mmhg, dbp.mmhg)
         findings += cross_examine(ends, envelope, phase_v)
     sbp, dbp = (widened(*end, [*findings, *known], envelope) for end in ((sbp, "sbp"), (dbp, "dbp")))
     if phase_v is not None:
-        dbp = replace(dbp, allowance_mmhg=(*dbp.allowance_mmhg, phase_v))
+        dbp = replace(dbp, may_cover_mmhg=(*dbp.may_cover_mmhg, phase_v))
     first_s, last_s = hearing.taps.time_s[[run.first, run.last]].round(3).tolist()
     reading = Reading(
         "auscultatory",
@@ -194,7 +193,7 @@ def _from_cuff_and_sound(cuff: Cuff, heard: Heard, known: Sequence[Finding]) -> 
     return with_findings(with_pressures(reading, sbp, dbp), findings)
 
 
-def _from_sound(heard: Heard | None) -> Reading:
+def _from_sound(heard: ScoredSound | None) -> Reading:
     hearing = _listen(heard) if heard else None
     if heard is None or hearing is None or (run := hearing.run) is None:
         why = hearing.findings[0] if hearing else NO_TAPS
@@ -208,7 +207,7 @@ def _from_sound(heard: Heard | None) -> Reading:
         first_sound_s=round(float(tap_s[0]), 3),
         last_sound_s=round(float(tap_s[-1]), 3),
         beats=tuple(map(Beat, *columns)),
-        irregularity=quality.irregularity(hearing.taps.time_s[run.beats]),
+        irregularity=checks.irregularity(hearing.taps.time_s[run.beats]),
     )
-    ends = quality.check_ends(hearing.taps, run, None)
-    return with_findings(reading, [*ends, *quality.check_chance(hearing.taps, run), *hearing.findings])
+    ends = checks.check_ends(hearing.taps, run, None)
+    return with_findings(reading, [*ends, *checks.check_chance(hearing.taps, run), *hearing.findings])

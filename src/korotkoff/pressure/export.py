@@ -10,16 +10,23 @@ import numpy as np
 
 from korotkoff.bundled import find_weights
 from korotkoff.errors import KorotkoffError, located
-from korotkoff.io.atomic import write_atomic
-from korotkoff.io.plain import to_plain
+from korotkoff.io.output import to_plain, write_atomic
 from korotkoff.network.checkpoint import Checkpoint, load_checkpoint
 from korotkoff.network.export import to_onnx
 from korotkoff.network.networks import NETWORKS
 from korotkoff.network.predict import Predictor
 from korotkoff.pressure.calibration import choose_weights, own_calibrations, read_calibration, stored_form
-from korotkoff.pressure.detectors import Detector, load_detector
+from korotkoff.pressure.detectors import (
+    FORMAT,
+    FORMAT_VERSION,
+    UNSEALED,
+    Detector,
+    Export,
+    file_digest,
+    load_detector,
+    sealed,
+)
 from korotkoff.pressure.intervals import Calibration
-from korotkoff.pressure.onnx import FORMAT, FORMAT_VERSION, UNSEALED, Export, file_digest, sealed
 from korotkoff.signals.cuff.pulses import find_pulses
 from korotkoff.signals.sound.frames import DRIFT_HZ, Framing, prepare_sound
 from korotkoff.simulate.deflation import simulate_deflation

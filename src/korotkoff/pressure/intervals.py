@@ -8,13 +8,18 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from korotkoff.findings import Finding
+from korotkoff.pressure.oscillometric import Oscillometric
 from korotkoff.recording import Floats
+
+if TYPE_CHECKING:
+    from korotkoff.pressure.reading import Reading
 
 COVERAGE = 0.9
 FEWEST_READINGS = 19  # with fewer, no order statistic bounds a 5 % tail
@@ -27,17 +32,17 @@ class Estimate:
     """A pressure, and the scale of its likely error.
 
     Attributes:
-        rivals_mmhg: Other pressures that the evidence points to, which any interval must reach.
-        allowance_mmhg: Pressures that the interval reaches if its calibration asks for allowances.
+        must_cover_mmhg: Other pressures that the evidence points to, which any interval must reach.
+        may_cover_mmhg: Pressures that the interval reaches if its calibration asks for allowances.
     """
 
     mmhg: float
     scale_mmhg: float
-    rivals_mmhg: tuple[float, ...] = ()
-    allowance_mmhg: tuple[float, ...] = ()
+    must_cover_mmhg: tuple[float, ...] = ()
+    may_cover_mmhg: tuple[float, ...] = ()
 
     def reach(self, with_allowance: bool) -> Bounds:
-        pressures = (self.mmhg, *self.rivals_mmhg, *(self.allowance_mmhg if with_allowance else ()))
+        pressures = (self.mmhg, *self.must_cover_mmhg, *(self.may_cover_mmhg if with_allowance else ()))
         return min(pressures), max(pressures)
 
 
@@ -72,9 +77,9 @@ class Calibration:
 def estimate_at(cuff_mmhg: Floats, beat: int, chances: Floats, swing_mmhg: float) -> Estimate:
     """The cuff at one end of the run. Doubt comes from rival beats, the fall per beat, and the rhythm."""
     step_mmhg = float(np.abs(np.gradient(cuff_mmhg))[beat])
-    rivals_mmhg = math.sqrt(float(chances @ (cuff_mmhg - cuff_mmhg[beat]) ** 2))
+    must_cover_mmhg = math.sqrt(float(chances @ (cuff_mmhg - cuff_mmhg[beat]) ** 2))
     return Estimate(
-        float(cuff_mmhg[beat]), math.hypot(RESTING_SD_MMHG, 0.4 * step_mmhg, rivals_mmhg, swing_mmhg)
+        float(cuff_mmhg[beat]), math.hypot(RESTING_SD_MMHG, 0.4 * step_mmhg, must_cover_mmhg, swing_mmhg)
     )
 
 
@@ -104,3 +109,55 @@ def conformal_bounds(cases: Sequence[Known], with_allowance: bool = False) -> Bo
         return min(float(values[order][np.argmax(weights[order].cumsum() > spare + 1e-9)]), 0.0)
 
     return lowest(ratios), 0.0 - lowest(-ratios)
+
+
+# What a doubt about one end of a reading does to that end's interval.
+
+
+IN_THE_SCALE = {"fast-deflation", "irregular-rhythm"}
+# After these the heard end may be anywhere, and the cuff alone is the better witness.
+UNTRUSTED = {
+    "sounds-begin-late",
+    "sounds-stop-early",
+    "sounds-overrun",
+    "sounds-muffle",
+    "room-changes",
+    "gain-changes",
+    "sound-incomplete",
+    "sound-offset-doubtful",
+}
+UNREACHED = {"inflated-too-little", "ended-too-soon", "never-vanish"}
+DOUBTED_SCALES = 2.5
+UNREACHED_MMHG = 15.0
+
+
+def widened(estimate: Estimate, end: str, findings: Iterable[Finding], envelope: Oscillometric) -> Estimate:
+    """The estimate of `end`, with the further pressures that these findings oblige its interval to reach."""
+    codes = {f.code for f in findings if f.quality != "good" and f.end in (end, "both")} - IN_THE_SCALE
+    if not codes:
+        return estimate
+    outwards = 1 if end == "sbp" else -1
+    allowance = [estimate.mmhg + side * DOUBTED_SCALES * estimate.scale_mmhg for side in (-1, 1)]
+    if by_cuff_mmhg := envelope.sbp_mmhg if end == "sbp" else envelope.dbp_mmhg:
+        allowance.append(by_cuff_mmhg)
+    if codes & UNREACHED:
+        allowance.append(estimate.mmhg + outwards * UNREACHED_MMHG)
+    rivals = (*allowance, *envelope.plausible_mmhg(end)) if codes & UNTRUSTED else ()
+    return replace(estimate, must_cover_mmhg=rivals, may_cover_mmhg=tuple(allowance))
+
+
+def allowing_for_offset(reading: Reading, offset_mmhg: float) -> Reading:
+    """The reading, with intervals that also reach the pressures of a cuff that had been zeroed."""
+
+    def allowing(estimate: Estimate) -> Estimate:
+        slack_mmhg = DOUBTED_SCALES * estimate.scale_mmhg if reading.method == "auscultatory" else 0.0
+        near_mmhg = (
+            *estimate.reach(with_allowance=True),
+            estimate.mmhg - slack_mmhg,
+            estimate.mmhg + slack_mmhg,
+        )
+        return replace(
+            estimate, must_cover_mmhg=(*estimate.must_cover_mmhg, *(at - offset_mmhg for at in near_mmhg))
+        )
+
+    return replace(reading, _estimates={end: allowing(one) for end, one in reading._estimates.items()})

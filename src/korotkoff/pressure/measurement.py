@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+import numpy as np
 
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.findings import Finding
 from korotkoff.io.options import ReadOptions
 from korotkoff.io.read import read_recording
-from korotkoff.pressure import quality
+from korotkoff.pressure import checks
 from korotkoff.pressure.calibration import choose_weights, load_calibration
-from korotkoff.pressure.decide import Cuff, Heard, decide
+from korotkoff.pressure.decide import Cuff, ScoredSound, decide
 from korotkoff.pressure.detectors import Detector, load_detector
-from korotkoff.pressure.doubts import allowing_for_offset
-from korotkoff.pressure.intervals import Calibration
+from korotkoff.pressure.intervals import Calibration, allowing_for_offset
 from korotkoff.pressure.reading import Reading, with_findings
-from korotkoff.pressure.recall import remembering
 from korotkoff.recording import Recording, Signal
 from korotkoff.signals.cuff.pulses import CuffPulses, find_pulses
 from korotkoff.signals.cuff.zero import check_zero, empty_cuff_mmhg
@@ -28,22 +28,22 @@ from korotkoff.signals.sound.taps import TAP_TO_PEAK_S, find_sound_beats
 SHORTEST_DEFLATION_S = 12.0
 
 
-def _hear_at_pulses(raw: Signal, pulses: CuffPulses, detector: Detector) -> Heard:
+def _hear_at_pulses(raw: Signal, pulses: CuffPulses, detector: Detector) -> ScoredSound:
     beat_s = pulses.time_s[recorded_beats(raw, pulses.time_s)]
-    if len(beat_s) < quality.FEWEST_SOUNDS:
+    if len(beat_s) < checks.FEWEST_SOUNDS:
         raise KorotkoffError(
             f"the sound, from {raw.start_s:.1f} to {raw.end_s:.1f} s, does not cover the deflation",
             "Check that it belongs to this cuff trace, and the offset between them",
         )
     sound = prepare_sound(raw)
-    return Heard(raw, sound, beat_s, detector.score(sound, beat_s), detector.needs_audible_ends)
+    return ScoredSound(raw, sound, beat_s, detector.score(sound, beat_s), detector.needs_audible_ends)
 
 
-def _hear_alone(raw: Signal, detector: Detector) -> Heard | None:
+def _hear_alone(raw: Signal, detector: Detector) -> ScoredSound | None:
     sound = prepare_sound(raw)
     beat_s = find_sound_beats(sound) + TAP_TO_PEAK_S
     return (
-        Heard(raw, sound, beat_s, detector.score(sound, beat_s), detector.needs_audible_ends)
+        ScoredSound(raw, sound, beat_s, detector.score(sound, beat_s), detector.needs_audible_ends)
         if len(beat_s)
         else None
     )
@@ -61,7 +61,7 @@ def _other_runs(raw: Signal, reading: Reading, detector: Detector) -> Iterator[F
             continue
         other = decide(None, _hear_alone(rest, detector))
         is_alike = other.pulse_rate_bpm and abs(other.pulse_rate_bpm / reading.pulse_rate_bpm - 1) < 0.25
-        if is_alike and sum(bool(beat.korotkoff) for beat in other.beats) > quality.FEW_SOUNDS:
+        if is_alike and sum(bool(beat.korotkoff) for beat in other.beats) > checks.FEW_SOUNDS:
             text = (
                 f"More taps, from {other.first_sound_s:.0f} to {other.last_sound_s:.0f} s, may be another "
                 "deflation. Only one is read: --deflation all reads each."
@@ -140,3 +140,38 @@ def measure(
     loaded = recording if isinstance(recording, Recording) else read_recording(recording, options)
     detector = None if loaded.sound is None else load_detector(choose_weights(checkpoint, calibration))
     return remembering(measure_with(loaded, detector, calibration), loaded, recording, options)
+
+
+# How a reading finds its recording again, to be drawn.
+
+
+@dataclass(frozen=True)
+class _Recall:
+    source: Recording | Path
+    options: ReadOptions | None
+    sums: list[float]
+
+    def __call__(self) -> Recording:
+        if isinstance(self.source, Recording):
+            return self.source
+        recording = read_recording(self.source, self.options)
+        if not np.array_equal(_sums(recording), self.sums):
+            raise KorotkoffError("has changed since it was measured", "Measure it again", self.source)
+        return recording
+
+
+def remembering(
+    reading: Reading, recording: Recording, given: Recording | str | Path, options: ReadOptions | None
+) -> Reading:
+    """Of a file only the name is kept, so that a thousand readings do not hold a thousand recordings."""
+    if isinstance(given, Recording):
+        recall = _Recall(given, None, [])
+    else:
+        recall = _Recall(Path(given).absolute(), options, _sums(recording))
+    vars(reading)["_recall"] = recall  # no field, so that `dataclasses.asdict` leaves it out
+    return reading
+
+
+def _sums(recording: Recording) -> list[float]:
+    signals = filter(None, (recording.cuff, recording.sound))
+    return [float(np.nansum(signal.samples[:: len(signal.samples) // 10_000 + 1] ** 2)) for signal in signals]

@@ -15,8 +15,7 @@ from korotkoff.io.read import read_recording
 from korotkoff.io.tables.manifest import ManifestRow
 from korotkoff.pressure.reading import Reading
 from korotkoff.progress import track
-from korotkoff.qkd.stage import QkBeat, Stage, stage_name
-from korotkoff.qkd.stages import FAR_APART_MMHG, find_stages, with_contractility
+from korotkoff.qkd.stages import FAR_APART_MMHG, QkBeat, Stage, find_stages, stage_name, with_contractility
 from korotkoff.recording import Recording
 from korotkoff.result import Result, frame_of
 from korotkoff.signals.cuff.zero import check_zero

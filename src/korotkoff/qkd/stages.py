@@ -2,21 +2,270 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
 from korotkoff.errors import KorotkoffError
+from korotkoff.pressure.checks import SILENT_BEATS
+from korotkoff.pressure.reading import Reading
 from korotkoff.qkd.contractility import Load, estimate_contractility
-from korotkoff.qkd.damage import find_damage
-from korotkoff.qkd.hold import HOLD_IT
-from korotkoff.qkd.stage import Stage, stage_name
-from korotkoff.qkd.timing import Channels, Classifier, time_deflation, time_hold
-from korotkoff.recording import Recording
-from korotkoff.signals.cuff.holds import Hold, cuff_level, find_inflations
+from korotkoff.qkd.damage import BEAT_S, Damage, damage_in, find_damage, intact_beats
+from korotkoff.qkd.deflation import FallingSounds, time_falling_sounds
+from korotkoff.qkd.hold import ENOUGH_SOUNDS, HOLD_IT, LEAD_S, TAIL_S, HeldSounds, time_held_sounds
+from korotkoff.qkd.onset import HIGHEST_RATE_HZ, cut_epochs
+from korotkoff.recording import Floats, Recording, Signal
+from korotkoff.result import Brief
+from korotkoff.signals.cuff.holds import Hold, Inflation, cuff_level, find_inflations
+from korotkoff.signals.cuff.pulses import Deflation, find_deflation, mean_rate_bpm
 from korotkoff.signals.ecg import find_qrs
 from korotkoff.signals.frozen import mark_frozen_channels
+from korotkoff.signals.peaks import Mask
+from korotkoff.signals.resample import resample
+
+# What one stage of a test gives.
+
+
+@dataclass(frozen=True)
+class QkBeat:
+    """One sound: when it began, the cuff's pressure then, and its delay after the Q onset."""
+
+    time_s: float
+    cuff_mmhg: float | None
+    qk_ms: float
+
+
+@dataclass(frozen=True, eq=False)
+class Traces:
+    """What the paper's Figs. 8 to 10 show. The averages are on a clock that starts at the Q onset."""
+
+    motion: Signal | None = None
+    raw: Signal | None = None
+    plain_average: Signal | None = None
+    timed_average: Signal | None = None
+
+
+@dataclass(frozen=True)
+class Stage(Brief):
+    """One measurement of QKD, or the `reason` why there is none.
+
+    Attributes:
+        uncertainty_ms: The standard error of the sounds' timing; the Q onset's own error is not in it.
+        cuff_mmhg: The held pressure, or the pressure at a deflation's last sound.
+        contractility: The model's Emax over its value at rest.
+        contractility_range: The same, from the stiffest plausible artery to the softest.
+    """
+
+    _SHOWN = ("stage", "method", "qkd_ms", "uncertainty_ms", "sounds", "contractility", "reason", "warnings")
+
+    stage: str
+    method: Literal["hold", "deflation"]
+    start_s: float
+    end_s: float
+    qkd_ms: float | None = None
+    uncertainty_ms: float | None = None
+    sounds: int = 0
+    pulse_rate_bpm: float | None = None
+    cuff_mmhg: float | None = None
+    contractility: float | None = None
+    contractility_range: tuple[float, float] | None = None
+    reason: str | None = None
+    warnings: tuple[str, ...] = ()
+    beats: tuple[QkBeat, ...] = field(default=(), repr=False)
+    traces: Traces = field(default=Traces(), repr=False, compare=False)
+
+
+def stage_name(number: int) -> str:
+    return f"stage {number}" if number else "rest"
+
+
+# One hold or one deflation becomes a stage: its QKD, or the reason why it has none.
+
+
+# The reading of one deflation, as `measure` decides it, or None where the cuff shows no pulses.
+Classifier = Callable[[Recording], Reading | None]
+
+SHOWN_S = 4.0
+DOUBTFUL_MS = 5.0
+WIDEST_SPREAD_MS = 30.0
+HIGHEST_DBP_MMHG = 125.0
+LONGEST_PAUSE = 1.8  # usual intervals; a longer one has lost a beat
+PULSE_AFTER_Q_S = (0.08, 0.8)  # when a cuff pulse can peak
+TOO_FAINT = ("no-sounds", "lost-in-noise")  # for the classifier; the ECG may still show them
+RECORD_AGAIN = "Check the leads and the logger, and record again"
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    recording: Recording
+    sound: Signal
+    q_onset_s: Floats
+    level: Signal | None
+    damage: list[Damage]
+
+    def beats_in(self, start_s: float, end_s: float) -> Floats:
+        return self.q_onset_s[(self.q_onset_s >= start_s) & (self.q_onset_s < end_s - TAIL_S)]
+
+    def left_out(self, start_s: float, end_s: float) -> tuple[str, ...]:
+        """A warning if a channel fails well inside this span."""
+        found = damage_in(self.damage, start_s + 1, end_s - 1)
+        return (f"Beats are left out, as {found}.",) if found else ()
+
+    def excerpt(self, hold: Hold) -> Signal:
+        start_s = max(hold.start_s, (hold.start_s + hold.end_s - SHOWN_S) / 2)
+        part = self.sound.between(start_s, min(start_s + SHOWN_S, hold.end_s))
+        part = resample(part, min(part.rate_hz, HIGHEST_RATE_HZ))
+        return replace(part, samples=part.samples - (np.median(part.samples) if part.duration_s else 0))
+
+    def timed(self, q_onset_s: Floats, qk_ms: Floats) -> tuple[QkBeat, ...]:
+        times_s, level = q_onset_s + qk_ms / 1000, self.level
+        cuff = np.interp(times_s, level.times_s, level.samples).round(1).tolist() if level else None
+        cuff = cuff or [None] * len(times_s)
+        return tuple(map(QkBeat, times_s.round(4).tolist(), cuff, qk_ms.round(1).tolist()))
+
+
+def _rate_bpm(q_onset_s: Floats) -> float | None:
+    return round(mean_rate_bpm(q_onset_s), 1) if len(q_onset_s) > 1 else None
+
+
+def _measured(stage: Stage, qkd_ms: float, uncertainty_ms: float, beats: tuple[QkBeat, ...]) -> Stage:
+    warnings = list(stage.warnings)
+    if len(beats) < ENOUGH_SOUNDS:
+        warnings.append(f"Only {len(beats)} sounds were timed; the method asks for {ENOUGH_SOUNDS} or more.")
+    if uncertainty_ms > DOUBTFUL_MS:
+        warnings.append(f"QKD is uncertain by {uncertainty_ms:.0f} ms: the sounds are faint or unsteady.")
+    return replace(
+        stage,
+        qkd_ms=round(qkd_ms, 1),
+        uncertainty_ms=round(uncertainty_ms, 1),
+        sounds=len(beats),
+        warnings=tuple(warnings),
+        beats=beats,
+    )
+
+
+def time_hold(channels: Channels, hold: Hold) -> Stage:
+    q_onset_s = channels.beats_in(hold.start_s, hold.end_s)
+    stage = Stage(
+        "",
+        "hold",
+        round(hold.start_s, 2),
+        round(hold.end_s, 2),
+        pulse_rate_bpm=_rate_bpm(q_onset_s),
+        warnings=channels.left_out(hold.start_s, hold.end_s),
+        cuff_mmhg=None if channels.level is None else round(hold.cuff_mmhg, 1),
+        traces=Traces(raw=channels.excerpt(hold)),
+    )
+    sound = channels.sound.between(hold.start_s - 2 * LEAD_S, hold.end_s + 3 * TAIL_S)
+    try:
+        held = time_held_sounds(sound, q_onset_s[intact_beats(channels.damage, q_onset_s)])
+    except KorotkoffError as error:
+        return replace(stage, reason=" ".join([str(error), *stage.warnings]), warnings=())
+    traces = replace(stage.traces, plain_average=_plain_average(sound, held), timed_average=held.average)
+    warnings = list(stage.warnings)
+    if hold.cuff_mmhg > HIGHEST_DBP_MMHG:
+        warnings.append(f"The cuff is held at {hold.cuff_mmhg:.0f} mmHg. Above DBP, Q-K is longer than QKD.")
+    if (spread_ms := np.ptp(np.percentile(held.qk_ms, [10, 90]))) > WIDEST_SPREAD_MS:
+        warnings.append(
+            f"Q-K varies by {spread_ms:.0f} ms. If the cuff was not held steady, this is not QKD."
+        )
+    stage = replace(stage, traces=traces, warnings=tuple(warnings))
+    return _measured(stage, held.qkd_ms, held.uncertainty_ms, channels.timed(held.q_onset_s, held.qk_ms))
+
+
+def _plain_average(sound: Signal, held: HeldSounds) -> Signal:
+    """The paper's average: unfiltered sounds, aligned on the Q onset alone."""
+    sound = resample(sound, held.average.rate_hz)
+    sound = replace(sound, samples=sound.samples - np.median(sound.samples))
+    epochs = cut_epochs(sound, held.q_onset_s - LEAD_S, len(held.average.samples))
+    return Signal(epochs.mean(axis=0), sound.rate_hz, start_s=-LEAD_S)
+
+
+def time_deflation(channels: Channels, inflation: Inflation, classify: Classifier) -> Stage:
+    span_s = inflation.start_s - 3, inflation.end_s + 3
+    part = Recording(channels.recording.require("cuff").between(*span_s), channels.sound.between(*span_s))
+    stage = Stage("", "deflation", round(inflation.start_s, 2), round(inflation.end_s, 2))
+    left_out = channels.left_out(inflation.start_s, inflation.end_s)
+    try:
+        fall = find_deflation(part.require("cuff"))
+        q_onset_s = channels.beats_in(fall.start_s, fall.end_s)
+        reading = classify(part) if len(q_onset_s) else None
+        intact_s = q_onset_s[intact_beats(channels.damage, q_onset_s)]
+        korotkoff = _sounding(reading, intact_s)
+        found = time_falling_sounds(channels.sound.between(fall.start_s, fall.end_s), intact_s, korotkoff)
+    except KorotkoffError as error:
+        return replace(stage, reason=" ".join([str(error), *left_out]))
+    beats, warnings = channels.timed(found.q_onset_s, found.qk_ms), [*left_out]
+    stage = replace(
+        stage,
+        start_s=round(fall.start_s, 2),
+        end_s=round(fall.end_s, 2),
+        pulse_rate_bpm=_rate_bpm(q_onset_s),
+        cuff_mmhg=beats[-1].cuff_mmhg,
+    )
+    if fault := _why_not_dbp(channels, fall, found) or _why_rejected(reading):
+        return replace(stage, sounds=len(beats), beats=beats, reason=str(fault))
+    if korotkoff is None:
+        warnings.append("The classifier found no Korotkoff beats, so loudness alone chose them.")
+    elif reading:
+        if untimed := int(korotkoff.sum()) - len(beats):
+            warnings.append(f"{untimed} of the {korotkoff.sum()} Korotkoff beats are too faint to time.")
+        warnings += [each.text for each in reading.findings if each.quality != "good" and each.end != "sbp"]
+    return _measured(replace(stage, warnings=tuple(warnings)), found.qkd_ms, found.uncertainty_ms, beats)
+
+
+def _sounding(reading: Reading | None, q_onset_s: Floats) -> Mask | None:
+    """Which beats of the ECG the reading calls Korotkoff beats; None if it heard none."""
+    pulse_s = np.array([beat.time_s for beat in reading.beats if beat.korotkoff] if reading else [])
+    if not len(pulse_s):
+        return None
+    since_s = pulse_s - q_onset_s[:, None]
+    ends_s = np.minimum(np.diff(q_onset_s, append=np.inf) + PULSE_AFTER_Q_S[0], PULSE_AFTER_Q_S[1])
+    return ((since_s > PULSE_AFTER_Q_S[0]) & (since_s <= ends_s[:, None])).any(axis=1)
+
+
+def _why_rejected(reading: Reading | None) -> KorotkoffError | None:
+    if reading is None:
+        return None
+    if texts := [finding.text for finding in reading.findings if finding.quality == "rejected"]:
+        return KorotkoffError("the deflation's pressure reading is rejected", " ".join(texts))
+    if reading.method == "oscillometric" and reading.findings[0].code not in TOO_FAINT:
+        return KorotkoffError(
+            "the deflation's pressure reading sets the sounds aside", reading.findings[0].text
+        )
+    return None
+
+
+def _why_not_dbp(channels: Channels, fall: Deflation, found: FallingSounds) -> KorotkoffError | None:
+    """The last sound is at DBP only if intact, silent beats directly follow it."""
+    all_s = channels.beats_in(fall.start_s, fall.end_s)
+    ending_s = all_s[all_s >= found.last_s][: SILENT_BEATS + 1]
+    is_cut_short = len(ending_s) <= SILENT_BEATS
+    hidden = "where the cuff may pass DBP"
+    until_s = fall.end_s - TAIL_S if is_cut_short else ending_s[-1] + BEAT_S
+    if damage := damage_in(channels.damage, found.q_onset_s[-1], until_s):
+        return KorotkoffError(f"{damage}, {hidden}", RECORD_AGAIN)
+    # An irregular pulse has long pauses of its own.
+    intervals_s = np.diff(all_s)
+    longest_s = max(LONGEST_PAUSE * np.median(intervals_s), 1.3 * np.quantile(intervals_s, 0.85))
+    if (pause_s := np.diff([*ending_s, until_s]).max()) > longest_s:
+        return KorotkoffError(f"the ECG shows no beat for {pause_s:.1f} s, {hidden}", RECORD_AGAIN)
+    if is_cut_short:
+        return KorotkoffError(
+            f"the sounds go on until the deflation ends at {fall.end_mmhg:.0f} mmHg, so DBP is not reached",
+            "Let the cuff down further",
+        )
+    if found.cuts_out:
+        return KorotkoffError(f"the sound cuts out after {found.last_s:.1f} s, {hidden}", RECORD_AGAIN)
+    if found.goes_on:
+        return KorotkoffError(
+            f"the sounds go on as loudly after the last Korotkoff beat, at {found.last_s:.1f} s",
+            "Check the cuff's trace there, or hold the cuff just above DBP",
+        )
+    return None
+
 
 STEP_DOWN_MMHG = 5.0
 FAR_APART_MMHG = 15.0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from korotkoff.io.plain import to_plain
+from korotkoff.io.output import to_plain
 
 UNKNOWN = "–"
 

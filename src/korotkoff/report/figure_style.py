@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.protect import FIGURE_SUFFIXES
+from korotkoff.io.output import FIGURE_SUFFIXES
 
 SCREEN_DPI, PRINT_DPI = 110, 300
 COLUMNS_MM = {"single": 89.0, "double": 183.0}

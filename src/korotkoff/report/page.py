@@ -12,7 +12,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.atomic import write_atomic
+from korotkoff.io.output import write_atomic
 from korotkoff.report.cells import format_cell
 from korotkoff.report.figure_style import FOR_SCREEN, FigureStyle, is_figure_name
 from korotkoff.report.figures import save_figure, save_numbers, to_png

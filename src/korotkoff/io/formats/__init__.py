@@ -10,8 +10,8 @@ from pathlib import Path
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.channels import Channel, Contents
 from korotkoff.io.files import COPY_AGAIN, first_bytes, parsing, unpacked
-from korotkoff.io.formats import acq, arrays, audio, edf, matlab, tdms, text, wfdb
-from korotkoff.io.labels import agreed_unit, split_label, stated_unit
+from korotkoff.io.formats import arrays, audio, biopac, edf, matlab, tdms, text, wfdb
+from korotkoff.io.headings import agreed_unit, split_label, stated_unit
 from korotkoff.io.tables.sheets import XLS_MAGIC
 from korotkoff.io.text.encoding import looks_like_text
 
@@ -41,7 +41,7 @@ FORMATS = (
     Format("NumPy", (".npy", ".npz"), _starts(rb"\x93NUMPY|PK\x03\x04.{26}[^\0]{1,200}?\.npy"), arrays.read),
     Format("XLSX", (".xlsx", ".xlsm"), _starts(rb"PK\x03\x04"), text.read_workbook),
     Format("MAT", (".mat",), matlab.recognises, matlab.read),
-    Format("Biopac ACQ", (".acq",), acq.recognises, acq.read),
+    Format("Biopac ACQ", (".acq",), biopac.recognises_acq, biopac.read_acq),
     Format("text", (".csv", ".tsv", ".txt", ".lvm"), looks_like_text, text.read),
 )
 

@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.channels import Channel, Contents
 from korotkoff.io.files import archive_members, first_bytes
-from korotkoff.io.labels import agreed_unit, split_label
+from korotkoff.io.headings import agreed_unit, split_label
 from korotkoff.io.limits import MAX_CHANNELS, check_extent
 from korotkoff.io.names import is_time_name, seconds_in, squash, words
 

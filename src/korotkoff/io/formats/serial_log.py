@@ -12,7 +12,7 @@ import numpy as np
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.channels import Channel, Contents
-from korotkoff.io.labels import agreed_unit
+from korotkoff.io.headings import agreed_unit
 from korotkoff.io.limits import check_extent
 from korotkoff.io.names import is_time_name, seconds_in, time_unit_of
 from korotkoff.io.roles import names_a_role

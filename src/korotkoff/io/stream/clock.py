@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from korotkoff.io.stamps import usual_step
 from korotkoff.io.stream.samples import Notice
+from korotkoff.io.timing import usual_step
 from korotkoff.recording import Floats
 
 _AGREEING = 3  # stamps in a row that make a leap a fact, and not a garbled digit

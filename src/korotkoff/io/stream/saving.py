@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.atomic import unwritable
+from korotkoff.io.output import unwritable
 from korotkoff.io.stream.samples import Notice, Samples
 
 

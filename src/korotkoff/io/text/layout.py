@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.labels import agreed_unit, split_label, stated_unit, unit_in_remark
+from korotkoff.io.headings import agreed_unit, split_label, stated_unit, unit_in_remark
 from korotkoff.io.limits import check_extent
 from korotkoff.io.names import is_time_name, seconds_in
 from korotkoff.io.roles import names_a_role

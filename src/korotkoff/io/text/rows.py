@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.channels import Channel
 from korotkoff.io.files import parsing
-from korotkoff.io.labels import agreed_unit
+from korotkoff.io.headings import agreed_unit
 from korotkoff.io.limits import check_extent
 from korotkoff.io.names import squash
 from korotkoff.io.text.cell_units import described_column, in_one_unit

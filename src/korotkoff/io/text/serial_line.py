@@ -9,7 +9,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from korotkoff.io.labels import agreed_unit, split_label, unit_in_remark
+from korotkoff.io.headings import agreed_unit, split_label, unit_in_remark
 from korotkoff.io.names import is_time_name, seconds_in
 from korotkoff.io.roles import names_a_role
 from korotkoff.io.units import is_known_unit, is_unit

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from korotkoff.io.channels import Channel
-from korotkoff.io.labels import agreed_unit, pressure_in_phrase, stated_unit
+from korotkoff.io.headings import agreed_unit, pressure_in_phrase, stated_unit
 from korotkoff.io.names import is_time_name, seconds_in, squash, word_set, words
 from korotkoff.io.roles import may_be_cuff
 from korotkoff.io.text.cells import SPACES, is_number, parse_number, split_line, trimmed

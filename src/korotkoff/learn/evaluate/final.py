@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.atomic import write_atomic, write_json
+from korotkoff.io.output import write_atomic, write_json
 from korotkoff.learn.evaluate.held_out import HeldOut, read_held_out
 from korotkoff.learn.evaluate.wording import SIMULATED, error_rows, pressure_lines
 from korotkoff.learn.runs import fold_path, load_final

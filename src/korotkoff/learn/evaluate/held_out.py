@@ -14,8 +14,7 @@ from typing import Any
 import pandas as pd
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.atomic import write_json
-from korotkoff.io.plain import to_plain
+from korotkoff.io.output import to_plain, write_json
 from korotkoff.learn.evaluate.readings import score_readings
 from korotkoff.learn.evaluate.scoring import Scores
 from korotkoff.learn.examples import kind_of

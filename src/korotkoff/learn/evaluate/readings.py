@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.plain import to_plain
+from korotkoff.io.output import to_plain
 from korotkoff.io.tables.row_cells import row_cells
 from korotkoff.learn.evaluate.scoring import Scored
 from korotkoff.learn.labels import Labels
 from korotkoff.pressure.decode import best_run, first_and_last_pair
-from korotkoff.pressure.table import reading_row
+from korotkoff.pressure.reading import reading_row
 from korotkoff.recording import Floats
 from korotkoff.studies.agreement import PRESSURES, Agreement, PressureAgreement, analyse_agreement
 from korotkoff.studies.results import ENDS

@@ -6,7 +6,7 @@ import math
 from collections import deque
 from statistics import fmean, median
 
-from korotkoff.pressure.quality import FASTEST_MMHG_PER_S
+from korotkoff.pressure.checks import FASTEST_MMHG_PER_S
 
 STEP_S = 0.25
 EMPTY_MMHG, INFLATED_MMHG = 20.0, 35.0

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from korotkoff.pressure.checks import IRREGULAR, SILENT_BEATS
 from korotkoff.pressure.decide import TAP_REACH_S
 from korotkoff.pressure.oscillometric import estimate_oscillometric
-from korotkoff.pressure.quality import IRREGULAR, SILENT_BEATS
 from korotkoff.pressure.reading import Reading
 from korotkoff.recording import Recording
 from korotkoff.signals.cuff.pulses import CuffPulses, find_pulses

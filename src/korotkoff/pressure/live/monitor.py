@@ -12,13 +12,13 @@ from korotkoff.errors import KorotkoffError
 from korotkoff.findings import Finding
 from korotkoff.io.stream.samples import Notice, Samples, joined
 from korotkoff.io.stream.saving import Saver
+from korotkoff.pressure.checks import check_clipping
 from korotkoff.pressure.detectors import Detector
 from korotkoff.pressure.live import ending
 from korotkoff.pressure.live.cuff_watch import INFLATED_MMHG, STEP_S, CuffWatch
 from korotkoff.pressure.live.events import Event, Gauge, LiveBeat, LiveReading
 from korotkoff.pressure.live.window import Window, thinning
 from korotkoff.pressure.measurement import measure_with
-from korotkoff.pressure.quality import check_clipping
 from korotkoff.pressure.reading import Beat, Reading, tenths, with_findings
 from korotkoff.recording import Recording
 

@@ -10,9 +10,8 @@ from scipy.signal import firwin
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.formats.serial_log import without_delays
-from korotkoff.io.sparse import filled
-from korotkoff.io.stamps import fit_clock
 from korotkoff.io.stream.samples import Samples, joined
+from korotkoff.io.timing import filled, fit_clock
 from korotkoff.recording import Floats, Recording, Signal
 from korotkoff.signals.resample import fill_missing
 from korotkoff.signals.sound.frames import Framing

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
-from korotkoff.io.atomic import write_atomic
+from korotkoff.io.output import write_atomic
 from korotkoff.pressure.reading import Beat, Reading
 from korotkoff.pressure.report.content import BEAT_STYLES, Content, beat_style, content_of
 from korotkoff.pressure.report.text import describe_finding, describe_reading, doubted_ends

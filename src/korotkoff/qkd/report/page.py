@@ -9,12 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from korotkoff.io.atomic import write_json
-from korotkoff.io.plain import to_plain
+from korotkoff.io.output import to_plain, write_json
 from korotkoff.io.tables.load import write_table
 from korotkoff.qkd.estimate import REST
 from korotkoff.qkd.report.tables import Entry, group_tests, stage_rows
-from korotkoff.qkd.stage import Stage
+from korotkoff.qkd.stages import Stage
 from korotkoff.recording import Signal
 from korotkoff.report.figure_style import FOR_SCREEN, FigureStyle
 from korotkoff.report.figures import MUTED, OURS, PAPER, Drawing, mark_data, new_figure

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.tables.manifest import ManifestRow
 from korotkoff.qkd.estimate import QkdResult
-from korotkoff.qkd.stage import Stage
+from korotkoff.qkd.stages import Stage
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.atomic import write_json
-from korotkoff.io.plain import to_plain
-from korotkoff.io.protect import FIGURE_SUFFIXES
+from korotkoff.io.output import FIGURE_SUFFIXES, to_plain, write_json
 from korotkoff.io.tables.load import write_table
 from korotkoff.report.cells import format_fixed
 from korotkoff.report.figure_style import FOR_SCREEN, FigureStyle

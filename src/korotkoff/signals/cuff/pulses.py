@@ -7,20 +7,283 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.ndimage import convolve1d, correlate1d, maximum_filter1d
+from scipy.signal import find_peaks, peak_widths
+from scipy.stats import median_abs_deviation
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Floats, Signal, check_signal
 from korotkoff.result import Result
 from korotkoff.signals.cuff.converter import converter_step, plateau_step, restore_levels
 from korotkoff.signals.cuff.deflation import Deflation, locate_deflation
-from korotkoff.signals.cuff.no_pulse import LOWEST_RATE_HZ, update_rate_hz, why_missing, why_no_pulse
-from korotkoff.signals.cuff.pulse_check import describe_pulses, is_irregular_heart
-from korotkoff.signals.cuff.pulse_shape import outline_pulses, value_at
-from korotkoff.signals.cuff.trace import clean_trace, local_median, remove_tone, samples_in
+from korotkoff.signals.cuff.pulse_shape import highest, outline_pulses, value_at
+from korotkoff.signals.cuff.trace import (
+    WORKING_RATE_HZ,
+    clean_trace,
+    local_median,
+    remove_tone,
+    running_median,
+    samples_in,
+    smooth,
+)
 from korotkoff.signals.cuff.upstrokes import FEWEST_BEATS, find_upstrokes
-from korotkoff.signals.cuff.valve_steps import find_staircase
 from korotkoff.signals.frozen import mark_frozen, missing_s
+from korotkoff.signals.peaks import Indices, windows
 from korotkoff.signals.resample import fill_missing
+
+# Separate the staircase of a stepped deflation from the pulses that ride on it.
+
+
+_LEAST_STEP_MMHG = 1.5
+_LEAST_RATE_MMHG_PER_S = 6.0
+_LONGEST_STEP_S = 0.5
+_FEWEST_STEPS = 3
+
+
+def find_staircase(pressure: Floats) -> Floats:
+    """The running total of the valve's steps, at the working rate; zeros for a smooth deflation.
+
+    One valve makes steps of one shape. Taking away that shape, rather than blanking the step,
+    keeps a pulse that arrives while the valve is open.
+    """
+    none = np.zeros_like(pressure)
+    fall = -np.gradient(smooth(pressure, 0.015))
+    drops = find_peaks(fall, height=_LEAST_RATE_MMHG_PER_S / WORKING_RATE_HZ, distance=samples_in(0.4))[0]
+    # A pulse falls more slowly than it rises, and a movement comes back.
+    beyond_ramp = fall - running_median(fall, 6.0)
+    plain = drops[beyond_ramp[drops] > 1.3 * maximum_filter1d(-beyond_ramp, samples_in(2.0))[drops]]
+    plain = plain[beyond_ramp[plain] > 0.6 * fall[plain]]
+    if len(plain) < _FEWEST_STEPS:
+        return none
+    # A pulse that undershoots falls faster than it rose, but always just after rising.
+    rise = windows(-beyond_ramp, plain, samples_in(0.25), 0).max(axis=1)
+    if np.mean(rise > 0.45 * beyond_ramp[plain]) > 0.85:
+        return none
+    widths, _, left, right = peak_widths(np.maximum(fall, 0), plain, rel_height=0.5)
+    if np.median(widths) > samples_in(_LONGEST_STEP_S):
+        return none
+    reach = round(0.8 * np.median(widths)) + samples_in(0.05)
+    shape = np.median(_around(fall, ((left + right) / 2).round().astype(int), reach), axis=0)
+    shape = np.maximum(shape - max(0, min(shape[0], shape[-1])), 0)
+    if shape.sum() < _LEAST_STEP_MMHG:
+        return none
+
+    steps = _match(fall, shape, plain)
+    if len(steps) < _FEWEST_STEPS:
+        return none
+    # A step is so steep that half a sample's error in its time would leave a bump like a weak pulse.
+    sizes, before = _sizes_mmhg(pressure, fall, steps.round().astype(int), reach), steps.astype(int)
+    impulses = np.zeros_like(pressure)
+    np.add.at(impulses, before, sizes * (1 - steps % 1))
+    np.add.at(impulses, before + 1, sizes * (steps % 1))
+    staircase = -np.cumsum(convolve1d(impulses, shape / shape.sum(), mode="constant"))
+    # The steps must carry much of the fall, and what is left must be calmer than before.
+    explains = impulses.sum() > 0.4 * np.ptp(pressure) and _unrest(pressure - staircase) < _unrest(pressure)
+    return staircase if explains else none
+
+
+def _match(fall: Floats, shape: Floats, plain: Indices) -> Floats:
+    """Every place where the step's shape fits, also among pulses as steep as the step."""
+    reach = len(shape) // 2
+    fit = correlate1d(fall, shape)
+    steps = find_peaks(fit, distance=max(samples_in(0.4), reach))[0]
+    # A pulse's own fall gives back what it rose, so it leaves the lowest pressure so far unchanged.
+    lowest = np.minimum.accumulate(-np.cumsum(fall))
+    window = _around(lowest, steps, reach + samples_in(0.25))
+    strong = fit[steps] > 0.45 * np.interp(steps, plain, local_median(fit[plain], 3))
+    steps = steps[strong & (window[:, reach // 4] - window[:, -1] > 0.25 * shape.sum())]
+    # A pulse under the step shifts the best fit, but not the valve's sharp opening and closing.
+    edges = correlate1d(np.gradient(fall), np.gradient(shape))
+    if not len(steps):
+        return np.empty(0)
+    return np.clip(highest(edges, steps - reach // 2, steps + reach // 2), 0, len(fall) - 2)
+
+
+def _unrest(pressure: Floats) -> float:
+    return float(np.mean(np.abs(pressure - smooth(pressure, 0.7))))
+
+
+def _around(samples: Floats, centres: Indices, reach: int) -> Floats:
+    return windows(samples, centres, reach, reach)
+
+
+def _sizes_mmhg(pressure: Floats, fall: Floats, steps: Indices, reach: int) -> Floats:
+    """The middle of three estimates, as a pulse under the step or a short plateau misleads any one."""
+    starts = np.minimum(np.append(0, steps + reach), len(pressure) - 1)
+    ends = np.maximum(np.append(steps - reach, len(pressure)), starts + 1)
+    floors = np.array([pressure[start:end].min() for start, end in zip(starts, ends, strict=True)])
+    across = _around(fall, steps, reach).sum(axis=1)
+    return np.median([-np.diff(floors), across, local_median(across, 7)], axis=0)
+
+
+# Tell a heart's pulses from the bumps that a search for pulses finds in any noise.
+
+
+_ONE_SHAPE, _UNRELATED = 0.94, 0.35  # likeness; bumps of smooth noise reach 0.9
+_NOISE_INTERVAL_CHANGE = 0.2
+_LEAST_EVIDENCE = 5.0  # white, drifting and smooth noise seldom reach 4
+_MOST_COUNTED = 25  # beyond this, a small bias in the noise would pass for evidence
+_LEAST_SWELL = 3.0
+_LEAST_SHARPNESS = 2.2  # times the root of the count; noise that swells seldom reaches 2
+_FAMILY = 0.85
+_RANDOM_INTERVAL_CHANGE = 0.45  # fibrillation stays below this, as a heart must refill; knocks need not
+
+
+@dataclass(frozen=True)
+class PulseTraits:
+    """Medians over the stronger pulses of a trace.
+
+    Attributes:
+        likeness: The correlation of neighbouring pulses' slopes.
+        steepness: Log of the steepest rise over the steepest fall. Noise falls as fast as it rises.
+        interval_change: The size of the log change from one interval to the next.
+        count: How many pulses the medians are over.
+    """
+
+    likeness: float
+    steepness: float
+    interval_change: float
+    count: int
+
+    @property
+    def is_lopsided(self) -> bool:
+        return self.steepness > 0.5
+
+    @property
+    def is_heart(self) -> bool:
+        """All of one shape, or else steadier and more lopsided than so many bumps of noise would be."""
+        steadiness = np.log(
+            _NOISE_INTERVAL_CHANGE / np.clip(self.interval_change, 0.02, _NOISE_INTERVAL_CHANGE)
+        )
+        evidence = np.sqrt(min(self.count, _MOST_COUNTED)) * (steadiness + 2 * np.clip(self.steepness, 0, 1))
+        return self.likeness > _ONE_SHAPE or bool(evidence > _LEAST_EVIDENCE and self.likeness > _UNRELATED)
+
+
+def describe_pulses(wave: Floats, oscillation: Floats, upstrokes: Indices, heights: Floats) -> PulseTraits:
+    level = local_median(heights, 5)[1:]
+    strong = level >= min(np.median(level), 0.6 * level.max())
+    intervals = np.diff(upstrokes)
+
+    period = np.quantile(intervals, 0.25)
+    shapes = np.diff(windows(smooth(oscillation, 0.02), upstrokes, round(0.3 * period), round(0.7 * period)))
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-300
+
+    # From the wave itself, as a baseline through the feet makes even noise lopsided.
+    slope = np.gradient(smooth(wave, 0.03))
+    slope -= smooth(slope, 0.5)
+    starts = np.maximum(upstrokes - samples_in(0.05), 0)
+    rise, fall = (_log(np.maximum.reduceat(sign * slope, starts)[:-1]) for sign in (1, -1))
+    return PulseTraits(
+        likeness=float(np.median(np.sum(shapes[1:] * shapes[:-1], axis=1)[strong])),
+        steepness=float(np.median((rise - fall)[strong])),
+        interval_change=float(np.median(np.abs(np.diff(np.log(intervals)))[strong[1:] | strong[:-1]])),
+        count=int(strong.sum()),
+    )
+
+
+def is_irregular_heart(wave: Floats, upstrokes: Indices, heights: Floats, traits: PulseTraits) -> bool:
+    """Whether a deflation's pulses are an artery's, though neither steady, lopsided nor all alike.
+
+    They swell as the cuff lets the artery open, each has others of its shape, and the wave moves in short
+    strokes between rests. Noise may do any one of these, but seldom all.
+    """
+    level = local_median(heights, 9)
+    swells = level.max() > _LEAST_SWELL * level[: level.argmax() + 1].min()
+    if not swells or traits.interval_change > _RANDOM_INTERVAL_CHANGE:
+        return False
+    strong = upstrokes[level >= min(np.median(level), 0.6 * level.max())]
+    evidence = _sharpness(wave) * np.sqrt(min(traits.count, 2 * _MOST_COUNTED))
+    return bool(evidence > _LEAST_SHARPNESS and _family_likeness(wave, strong) > _FAMILY)
+
+
+def _sharpness(wave: Floats) -> float:
+    """Log of the slope's kurtosis over the wave's. It is 0 for Gaussian noise of any spectrum or loudness."""
+    fast = wave - smooth(wave, 0.4)
+    size = np.sqrt(np.maximum(smooth(fast**2, 1.5), 1e-30))
+    even, large = fast / size, size > 0.5 * np.quantile(size, 0.9)
+    of_slope, of_wave = (np.mean(x**4) / np.mean(x**2) ** 2 for x in (np.gradient(even)[large], even[large]))
+    return float(np.log(of_slope / of_wave))
+
+
+def _family_likeness(wave: Floats, upstrokes: Indices) -> float:
+    """The correlation that a usual pulse's slope reaches with the most alike eighth of the others."""
+    slope = np.gradient(smooth(wave, 0.02))
+    shapes = windows(slope - smooth(slope, 0.5), upstrokes, samples_in(0.15), samples_in(0.25))
+    return float(np.median(np.sort(np.corrcoef(shapes))[:, -1 - max(1, len(shapes) // 8)]))
+
+
+def _log(values: Floats) -> Floats:
+    return np.log(np.maximum(values, 1e-300))
+
+
+# Say truly why a deflation shows no pulse.
+
+
+LOWEST_RATE_HZ = 3.5  # slower, a pulse is aliased to a false one
+_SLOW_HZ = 8.0
+_SHORTEST_S = 10.0
+_COARSE_MMHG = 0.5
+_SMOOTH_MMHG = 0.03
+_NOISY_MMHG = 0.15
+
+
+def why_missing(trace: Signal, role: str) -> KorotkoffError | None:
+    """The fault of a trace of which a third or more is lost."""
+    lost_s = float(np.diff(missing_s(trace, 0.2)).sum())
+    if lost_s <= trace.duration_s / 3:
+        return None
+    return KorotkoffError(
+        f"the {role} channel is missing or frozen for {lost_s:.0f} of {trace.duration_s:.0f} s",
+        "Check the sensor's connection and the logger, and record again",
+    )
+
+
+def update_rate_hz(cuff: Signal) -> float:
+    """How often there is a new value, as a fast logger may repeat a slow sensor's."""
+    jumps = np.abs(np.diff(cuff.samples))
+    changes = np.flatnonzero(jumps > 0)
+    if len(changes) < 10:
+        return cuff.rate_hz
+    spacing, sizes = np.diff(changes), jumps[changes]
+    is_clocked = np.mean(np.abs(spacing / np.median(spacing) - 1) < 0.1) > 0.8
+    # A coarse converter on a smooth ramp changes as steadily, but always by the same step.
+    is_even = np.mean(np.abs(sizes / np.median(sizes) - 1) < 0.01) > 0.8
+    return cuff.rate_hz / float(np.median(spacing)) if is_clocked and not is_even else cuff.rate_hz
+
+
+def why_no_pulse(recorded: Signal, falling: Signal, step_mmhg: float) -> KorotkoffError:
+    """From the deflation as `recorded`, the same once cleaned, and its converter's step."""
+    if fault := why_missing(recorded, "cuff"):
+        return fault
+    no_pulse = "the cuff deflates but shows no pulse"
+    if (rate_hz := update_rate_hz(recorded)) < _SLOW_HZ:
+        return KorotkoffError(
+            f"{no_pulse}, as it has only {rate_hz:.2g} new values a second",
+            "Record it at 25 Hz or more, or correct --rate and --time-unit",
+        )
+    if step_mmhg >= _COARSE_MMHG:
+        return KorotkoffError(
+            f"{no_pulse}, as it is recorded in steps of {step_mmhg:.2g} mmHg, which can hide one",
+            "Save the pressure to 0.1 mmHg or finer",
+        )
+    if falling.duration_s < _SHORTEST_S:
+        return KorotkoffError(
+            f"{no_pulse} in a fall of only {falling.duration_s:.0f} s",
+            "Deflate at 2 to 3 mmHg/s, or correct --rate and --time-unit",
+        )
+    ripple_mmhg = median_abs_deviation(falling.samples - smooth(falling.samples, 0.4), scale="normal")
+    if ripple_mmhg < _SMOOTH_MMHG:
+        return KorotkoffError(
+            f"{no_pulse}: its fall is smooth",
+            "Check that the cuff was on an arm, and that the recorder does not filter the pulses out",
+        )
+    if ripple_mmhg > _NOISY_MMHG:
+        return KorotkoffError(
+            f"{no_pulse} above its noise of {ripple_mmhg:.1g} mmHg",
+            "Keep the arm and the tubing still, and check the sensor's wiring",
+        )
+    return KorotkoffError(f"{no_pulse} above its noise", "Check that the cuff was snug and the arm still")
+
 
 if TYPE_CHECKING:
     import pandas as pd

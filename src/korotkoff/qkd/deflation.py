@@ -10,7 +10,7 @@ from scipy.ndimage import median_filter
 from scipy.stats import theilslopes
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.pressure.quality import SILENT_BEATS
+from korotkoff.pressure.checks import SILENT_BEATS
 from korotkoff.qkd.hold import EARLIEST_S, FEWEST_SOUNDS, LATEST_S, LEAD_S, TAIL_S
 from korotkoff.qkd.onset import cut_epochs, pick_onset, short_power, whiten
 from korotkoff.recording import Floats, Signal

@@ -1,26 +1,117 @@
-"""One observer at work: all that the page is told, and all that it may change."""
+"""One observer's table on disk. Each change is written at once, whole, and over nothing unseen."""
 
 from __future__ import annotations
 
 import hashlib
 import json
 import logging
+import re
 import threading
-from collections import Counter
-from collections.abc import Sequence
-from contextlib import suppress
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
+from filelock import FileLock, Timeout
+
 from korotkoff.errors import KorotkoffError
+from korotkoff.io.output import check_writable, unwritable
 from korotkoff.labelling.marks import Marks, marks_of, with_marks
 from korotkoff.labelling.sources import Source
 from korotkoff.labelling.startup import collector_paused
-from korotkoff.labelling.store import Store
 from korotkoff.labelling.subjects import likeness
-from korotkoff.labelling.table import HOW_TO_READ, READABLE, UNREADABLE, Label, find_tables, read_labels
+from korotkoff.labelling.table import (
+    HOW_TO_READ,
+    READABLE,
+    UNREADABLE,
+    Label,
+    find_tables,
+    read_labels,
+    write_labels,
+)
 from korotkoff.labelling.worklist import Task, Worklist
+
+LOCK_WAIT_S = 10.0
+_FILE_NAME = re.compile(r'[^\x00-\x1f<>:"/\\|?*. ][^\x00-\x1f<>:"/\\|?*]{0,79}(?<![. ])')
+
+
+class Store:
+    """The table is read again whenever it changed, so a spreadsheet or a second server loses nothing."""
+
+    def __init__(self, folder: Path, observer: str) -> None:
+        if not _FILE_NAME.fullmatch(observer):
+            raise KorotkoffError(
+                f"--observer is {observer!r}, which cannot name a file", "Give a name or initials"
+            )
+        check_writable(folder)
+        self.observer, self.path = observer, folder / f"{observer}.csv"
+        for other in folder.iterdir():
+            if other.name != self.path.name and other.name.casefold() == self.path.name.casefold():
+                raise KorotkoffError(
+                    f"differs from --observer {observer} only in letter case",
+                    f"Give --observer {other.stem} to carry on, or another name for another person",
+                    other,
+                )
+        self._guard, self._lock = threading.RLock(), FileLock(folder / f".{observer}.lock", LOCK_WAIT_S)
+        self._stamp: object = None
+        self._hold([])
+        self.refresh()
+
+    def refresh(self) -> None:
+        with self._guard:
+            if (stamp := self._stamp_now()) == self._stamp:
+                return
+            labels = read_labels(self.path) if stamp else []
+            for label in labels:
+                if label.observer.casefold() != self.observer.casefold():
+                    raise KorotkoffError(
+                        f"holds the marks of {label.observer}, not of {self.observer}",
+                        "Give each observer a table of their own, named after them",
+                        label.where,
+                    )
+            self._hold(labels)
+            self._stamp = stamp
+
+    def of_part(self, part: tuple[object, ...]) -> list[Label]:
+        return self._by_part.get(part, [])
+
+    @contextmanager
+    def editing(self) -> Iterator[list[Label]]:
+        """The labels as they are on disk, to change in place. They are saved on leaving."""
+        try:
+            with self._guard, self._lock:
+                self.refresh()
+                labels = list(self.labels)
+                yield labels
+                if labels != self.labels:
+                    write_labels(labels, self.path)
+                    self._hold(labels)
+                    self._stamp = self._stamp_now()
+        except Timeout as error:
+            raise KorotkoffError(
+                "is held by another program", "Close it, and mark again", self.path
+            ) from error
+        except OSError as error:
+            raise unwritable(self.path, error) from error
+
+    def _hold(self, labels: list[Label]) -> None:
+        by_part = defaultdict(list)
+        for label in labels:
+            by_part[label.part].append(label)
+        self.labels, self._by_part = labels, by_part
+
+    def _stamp_now(self) -> object:
+        try:
+            found = self.path.stat()
+        except FileNotFoundError:
+            return None
+        return found.st_ino, found.st_mtime_ns, found.st_size
+
+
+# One observer at work: all that the page is told, and all that it may change.
+
 
 log = logging.getLogger(__name__)
 
