@@ -11,6 +11,7 @@ framing:
   skipped_steps: 0
   bands: 12
   scaling: noise-floor
+  centre: peak
 schedule:
   batch_size: 8  # deflations
   learning_rate: 4e-3

@@ -85,6 +85,16 @@ class KorotkoffError(ValueError):
         return f"{type(self).__name__}({str(self)!r})"
 
 
+def check_format_version(version: int, newest: int, where: object = "") -> None:
+    """Refuse a stored file that a later release wrote."""
+    if version > newest:
+        raise KorotkoffError(
+            f"comes from a later release: it has format version {version}, and this one reads up to {newest}",
+            "Upgrade korotkoff",
+            where,
+        )
+
+
 TRAINING_MODULES = {"torch", "torchaudio", "torchmetrics", "lightning", "hydra", "omegaconf", "onnx"}
 
 

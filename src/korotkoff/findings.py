@@ -8,6 +8,7 @@ from typing import Literal
 
 Quality = Literal["good", "doubtful", "rejected"]
 End = Literal["sbp", "dbp", "both"]
+DECISION_PROBABILITY = 0.5  # from here up, a beat is called a Korotkoff beat, as in Pan 2017
 _RANKED: tuple[Quality, ...] = ("good", "doubtful", "rejected")
 
 

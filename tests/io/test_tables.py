@@ -16,8 +16,9 @@ from table_forms import damaged, forms
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.options import ReadOptions
+from korotkoff.io.output import write_table
 from korotkoff.io.read import read_recording
-from korotkoff.io.tables.load import read_table, write_table
+from korotkoff.io.tables.load import read_table
 from korotkoff.io.tables.manifest import read_manifest
 
 ROWS = [["a.csv", "007", 1, 120.5, 80.0], ["é b.csv", "7", 2, 117.911, 71.25], ["c.csv", "NA", 1, 99.0, 60.5]]

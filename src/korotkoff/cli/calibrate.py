@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from korotkoff.bundled import bundled_name
-from korotkoff.cli.common import CheckpointOption, JsonFlag, print_json, with_read_options
+from korotkoff.cli.common import CheckpointOption, JsonFlag, TrustOption, print_json, with_read_options
 from korotkoff.errors import located
 from korotkoff.io.options import ReadOptions
 from korotkoff.io.output import protect_other_kinds
@@ -20,6 +20,7 @@ def command(
     out: Annotated[Path, typer.Option(help="The file to write, for `measure --calibration`.")],
     options: ReadOptions,
     checkpoint: CheckpointOption = None,
+    trust: TrustOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Calibrate the 90 % intervals on your own cohort. Use subjects that the model was not trained on."""
@@ -33,7 +34,7 @@ def command(
     from korotkoff.progress import track
 
     protect_other_kinds(out, "a calibration", mark=FORMAT)
-    detector = load_detector(checkpoint)
+    detector = load_detector(checkpoint, trust)
     rows = read_manifest(manifest, options, required=("subject", "sbp", "dbp"))
     sources = manifest_sources(rows)
     kind = kind_of(sources)

@@ -35,6 +35,10 @@ CheckpointOption = Annotated[
     str | None,
     typer.Option(help="A .ckpt or .onnx file, a run's folder, or sequence (default), pan2017 or energy."),
 ]
+TrustOption = Annotated[
+    list[str] | None,
+    typer.Option(metavar="MODULE", help="Let the checkpoint import its own network from this module."),
+]
 ReportOption = Annotated[
     Path | None,
     typer.Option(

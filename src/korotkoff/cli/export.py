@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from korotkoff.cli.common import JsonFlag, print_json
+from korotkoff.cli.common import JsonFlag, TrustOption, print_json
 from korotkoff.errors import KorotkoffError
 
 
@@ -19,6 +19,7 @@ def command(
     calibration: Annotated[
         Path | None, typer.Option(help="From `korotkoff calibrate`. Default: the one beside the checkpoint.")
     ] = None,
+    trust: TrustOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Write a model as one ONNX file, which measures without torch."""
@@ -28,7 +29,7 @@ def command(
     from korotkoff.pressure.export import export_model
 
     protect_inputs([out], [checkpoint])
-    exported = export_model(checkpoint, out, calibration)
+    exported = export_model(checkpoint, out, calibration, trust)
     if as_json:
         print_json(out, exported)
         return

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from korotkoff.cli.common import with_read_options
+from korotkoff.cli.common import TrustOption, with_read_options
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.options import ReadOptions
 from korotkoff.labelling.startup import collector_paused
@@ -38,6 +38,7 @@ def command(
         bool, typer.Option("--assist", help="Show a model's marks, least sure first. This is not blind.")
     ] = False,
     checkpoint: Annotated[str | None, typer.Option(help="The model for --assist, as for `measure`.")] = None,
+    trust: TrustOption = None,
     port: Annotated[
         int, typer.Option(min=0, max=65535, help="Default: any free one.", show_default=False)
     ] = 0,
@@ -69,7 +70,7 @@ def command(
     print(server.address, flush=True)
     log.info("Open that address. Marks are saved at once in %s. Stop with Ctrl-C.", sitting.store.path)
     if assist:
-        sitting.worklist.assistant = Assistant(checkpoint)
+        sitting.worklist.assistant = Assistant(checkpoint, trust)
     if not no_browser:
         threading.Thread(target=webbrowser.open, args=[server.address], daemon=True).start()
     with suppress(KeyboardInterrupt):

@@ -12,7 +12,7 @@ from typing import Annotated
 
 import typer
 
-from korotkoff.cli.common import BAD_INPUT_STATUS, CheckpointOption, with_read_options
+from korotkoff.cli.common import BAD_INPUT_STATUS, CheckpointOption, TrustOption, with_read_options
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.io.options import ReadOptions
 from korotkoff.io.stream.sources import serial_port, standard_input
@@ -64,6 +64,7 @@ def command(
         typer.Option(help="Replay this many times as fast as it was recorded; inf for no waiting."),
     ] = None,
     checkpoint: CheckpointOption = None,
+    trust: TrustOption = None,
     calibration: Annotated[
         Path | None, typer.Option(help="From `korotkoff calibrate`. The bundled one is from simulation.")
     ] = None,
@@ -94,7 +95,7 @@ def command(
 
         if calibration:
             read_calibration(calibration)
-        monitor = Monitor(load_detector(choose_weights(checkpoint, calibration)), calibration)
+        monitor = Monitor(load_detector(choose_weights(checkpoint, calibration), trust), calibration)
         decoder, saver = Decoder(options), Saver(save) if save else None
         if saver:
             stack.callback(lambda: saver.close(decoder.undecoded))

@@ -12,6 +12,7 @@ import typer
 from korotkoff.cli.common import (
     CheckpointOption,
     JsonFlag,
+    TrustOption,
     lasting_imports,
     with_figure_options,
     with_read_options,
@@ -53,6 +54,7 @@ def command(
     sound_file: SoundFile = None,
     sound_offset: SoundOffset = None,
     checkpoint: CheckpointOption = None,
+    trust: TrustOption = None,
     calibration: Annotated[
         Path | None, typer.Option(help="From `korotkoff calibrate`. The bundled one is from simulation.")
     ] = None,
@@ -87,7 +89,7 @@ def command(
     protect_other_kinds(table, "a table of readings", mark="dbp_reference,method,quality,warnings")
     # A bad model or calibration is one fault, not one for each recording.
     if checkpoint:
-        load_detector(checkpoint)
+        load_detector(checkpoint, trust)
     if calibration:
         read_calibration(calibration)
     results = {item: Measured(item) for item in inputs}
@@ -95,7 +97,7 @@ def command(
     def process(item: Input) -> dict[str, Any]:
         try:
             recording, offset_s = item.read()
-            reading = measure(recording, checkpoint=checkpoint, calibration=calibration)
+            reading = measure(recording, checkpoint=checkpoint, calibration=calibration, trust=trust)
             results[item] = Measured(item, replace(reading), offset_s)  # a copy holds no recording
             if reports:
                 reports.write(item, recording, reading)

@@ -30,7 +30,7 @@ def write_readings(results: Sequence[Measured], path: Path) -> None:
     """The table is also a manifest: it has each row's options, and its paths lead from its own folder."""
     import pandas as pd
 
-    from korotkoff.io.tables.load import write_table
+    from korotkoff.io.output import write_table
 
     write_table(pd.DataFrame([_table_row(result, path.parent) for result in results], dtype=object), path)
 

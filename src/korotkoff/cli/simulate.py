@@ -53,7 +53,8 @@ def command(
 
     import pandas as pd
 
-    from korotkoff.io.tables.load import read_table, write_table
+    from korotkoff.io.output import write_table
+    from korotkoff.io.tables.load import read_table
     from korotkoff.parallel import map_on_cores
     from korotkoff.progress import track
 

@@ -6,15 +6,19 @@ import dataclasses
 import json
 import math
 import os
+import re
 import tempfile
 import time
 import uuid
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path, PurePath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from korotkoff.errors import KorotkoffError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def to_plain(value: Any) -> Any:
@@ -136,3 +140,25 @@ def protect_from_page(page: Path | None) -> None:
             "End the name in .html for the page, or in .pdf, .svg or .png for its figures",
             page,
         )
+
+
+RUNS_AS_FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
+_NEGATIVE_NUMBER = re.compile(r"-\d+(\.\d+)?")
+
+
+def write_table(frame: pd.DataFrame, path: str | Path, digits: int | None = None) -> None:
+    """Write CSV in which no text runs as a formula in a spreadsheet. `read_table` gives the text back."""
+    guarded = frame.rename(columns=_guard)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "biufcmM":
+            column = frame.iloc[:, position]
+            guarded.isetitem(position, (column if dtype == "category" else column.astype(object)).map(_guard))
+    text = guarded.to_csv(index=False, lineterminator="\n", float_format=digits and f"%.{digits}g")
+    write_atomic(Path(path), text.encode(errors="replace"))
+
+
+def _guard(cell: object) -> object:
+    if not isinstance(cell, str | Path):
+        return cell
+    text = str(cell).replace("\r\n", "\n").replace("\r", "\n")
+    return f"'{text}" if RUNS_AS_FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text) else text

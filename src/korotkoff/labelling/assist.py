@@ -22,17 +22,17 @@ class Proposal:
 
 
 class Assistant:
-    def __init__(self, checkpoint: str | Path | None = None) -> None:
+    def __init__(self, checkpoint: str | Path | None = None, trust: list[str] | None = None) -> None:
         from korotkoff.pressure.detectors import load_detector
 
-        load_detector(checkpoint)  # a bad model is one fault, not one for each recording
-        self._checkpoint, self._lock = checkpoint, threading.Lock()
+        load_detector(checkpoint, trust)  # a bad model is one fault, not one for each recording
+        self._checkpoint, self._trust, self._lock = checkpoint, trust, threading.Lock()
 
     def propose(self, part: Recording, beats: Beats) -> Proposal:
         from korotkoff.pressure.measurement import measure
 
         with self._lock:
-            reading = measure(part, checkpoint=self._checkpoint)
+            reading = measure(part, checkpoint=self._checkpoint, trust=self._trust)
         heard_s = [beat.time_s for beat in reading.beats if beat.korotkoff]
         if len(heard_s) < 2:
             return Proposal(Marks(), "rejected", (-1, 0.0))

@@ -15,7 +15,8 @@ import pandas as pd
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.io.files import first_bytes
 from korotkoff.io.options import ReadOptions
-from korotkoff.io.tables.load import load_table, read_table, write_table
+from korotkoff.io.output import write_table
+from korotkoff.io.tables.load import load_table, read_table
 from korotkoff.io.tables.locate import locate
 from korotkoff.io.tables.row_cells import way_between
 

@@ -36,7 +36,7 @@ def _code_digest() -> str:
 
 
 def _entry(folder: Path, source: Source, framing: Framing) -> Path:
-    cut = framing.rate_hz, framing.window_s, framing.fft_samples, framing.scaling == "own-tap"
+    cut = framing.rate_hz, framing.window_s, framing.fft_samples, framing.scaling == "own-tap", framing.centre
     key = digest_of(source.digest, *cut, _code_digest())
     return folder / f"{key}.npz"
 

@@ -28,7 +28,14 @@ from korotkoff.recording import Floats, Recording
 from korotkoff.report.provenance import DataKind, data_kind
 from korotkoff.signals.cuff.pulses import CuffPulses, find_pulses
 from korotkoff.signals.resample import resample
-from korotkoff.signals.sound.frames import BeatSounds, Framing, cut_beats, prepare_sound, recorded_beats
+from korotkoff.signals.sound.frames import (
+    BeatSounds,
+    Framing,
+    cut_beats,
+    prepare_sound,
+    recorded_beats,
+    window_centres_s,
+)
 from korotkoff.signals.sound.taps import TAP_TO_PEAK_S, find_sound_beats
 from korotkoff.simulate.conditions import find_condition
 from korotkoff.simulate.deflation import simulate_deflation, subject_name
@@ -214,7 +221,8 @@ def label_recording(source: Source, framing: Framing) -> Arrays:
             cuff_mmhg = np.interp(beat_s, pulses.time_s, pulses.cuff_mmhg)
         labels, notes = source.label(reference, beat_s, cuff_mmhg)
         heard = recorded_beats(raw, beat_s)
-        sounds = cut_beats(resample(sound, framing.rate_hz), beat_s[heard], framing)
+        centre_s = window_centres_s(framing.centre, beat_s, None if is_sound_only else pulses)
+        sounds = cut_beats(resample(sound, framing.rate_hz), centre_s[heard], framing)
     return {
         "reading": np.array([reference["sbp"], reference["dbp"]], float),
         "time_s": beat_s[heard],

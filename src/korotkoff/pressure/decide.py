@@ -16,8 +16,7 @@ from korotkoff.pressure.intervals import Estimate, estimate_at, widened
 from korotkoff.pressure.oscillometric import estimate_oscillometric
 from korotkoff.pressure.reading import Beat, Reading, tenths, with_findings, with_pressures
 from korotkoff.recording import Floats, Signal
-from korotkoff.signals.cuff.pulses import CuffPulses, mean_rate_bpm
-from korotkoff.signals.sound.align import steepest_rises_s
+from korotkoff.signals.cuff.pulses import CuffPulses, mean_rate_bpm, steepest_rises_s
 from korotkoff.signals.sound.level import TapTrack, band_levels, track_taps
 from korotkoff.signals.sound.place import chance_of_keeping_place
 from korotkoff.signals.sound.taps import TAP_TO_PEAK_S

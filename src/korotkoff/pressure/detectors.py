@@ -7,7 +7,7 @@ import json
 import logging
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -19,8 +19,9 @@ from scipy.special import expit
 from korotkoff.bundled import bundled_export, bundled_name, find_weights
 from korotkoff.errors import KorotkoffError, needing_full_install
 from korotkoff.recording import Floats, Signal
+from korotkoff.signals.cuff.pulses import CuffPulses
 from korotkoff.signals.resample import resample
-from korotkoff.signals.sound.frames import Framing, cut_beats
+from korotkoff.signals.sound.frames import Framing, cut_beats, window_centres_s
 from korotkoff.signals.sound.level import sound_level, track_taps
 
 # The detector with no training: a threshold on band energy, at the tap's place in the pulse.
@@ -163,6 +164,7 @@ def carried_calibration(path: Path) -> str:
     return text
 
 
+ScoreBeats = Callable[[Signal, Floats], Floats]
 DEFAULT = "sequence"
 SEQUENCE_V1 = "3c965b9205f518df"  # labs' calibrations were fitted to its ends as they are
 log = logging.getLogger(__name__)
@@ -178,10 +180,43 @@ class Detector:
 
     name: str
     identity: str
-    score: Callable[[Signal, Floats], Floats]
+    score: ScoreBeats
     calibration: Path | None = None
     carrier: Path | None = None
     needs_audible_ends: bool = False
+    centre: str = "peak"
+
+    def probabilities(self, sound: Signal, beat_s: Floats, pulses: CuffPulses | None) -> Floats:
+        """Score the beats that peak at `beat_s`, through windows placed as this detector learnt them."""
+        return self.score(sound, window_centres_s(self.centre, beat_s, pulses))
+
+
+def function_detector(function: ScoreBeats) -> Detector:
+    """Wrap a user's `function(sound, beat_s)`, and check what it returns."""
+    if not callable(function):
+        raise KorotkoffError(
+            f"detector is {function!r}, which is not a function",
+            "Give a function of the sound and the beats' times. A model's name or file goes in --checkpoint",
+        )
+    name = getattr(function, "__name__", type(function).__name__)
+
+    def score(sound: Signal, beat_s: Floats) -> Floats:
+        # Copies, so that a function that works in place cannot change what the checks then hear.
+        returned = function(replace(sound, samples=sound.samples.copy()), beat_s.copy())
+        remedy = "Return one probability from 0 to 1 for each beat. Pass logits through a sigmoid first"
+        try:
+            values = np.array(returned.tolist() if hasattr(returned, "tolist") else returned, float)
+        except (TypeError, ValueError) as error:
+            raise KorotkoffError(f"the detector {name} did not return numbers", remedy) from error
+        if values.shape not in ((len(beat_s),), (len(beat_s), 1)):
+            raise KorotkoffError(
+                f"the detector {name} returned the shape {values.shape} for {len(beat_s)} beats", remedy
+            )
+        if len(wrong := values[~((values >= 0) & (values <= 1))]):
+            raise KorotkoffError(f"the detector {name} returned {wrong[0]:g}", remedy)
+        return values.ravel()
+
+    return Detector(name, f"function:{name}", score)
 
 
 def _from_checkpoint(path: Path) -> Detector:
@@ -197,14 +232,15 @@ def _from_checkpoint(path: Path) -> Detector:
 
     checkpoint = load_checkpoint(path)
     beside = path.with_suffix(".calibration.json")
-    return Detector(
-        checkpoint.network["name"], checkpoint.weights_digest, Predictor(checkpoint).score, beside
-    )
+    predictor = Predictor(checkpoint)
+    name, identity = checkpoint.network["name"], checkpoint.weights_digest
+    return Detector(name, identity, predictor.score, beside, centre=predictor.framing.centre)
 
 
 def _from_export(path: Path) -> Detector:
     export, beside = load_export(path), path.with_suffix(".calibration.json")
-    return Detector(export.name, export.identity, export.score, beside, path if export.calibration else None)
+    carrier = path if export.calibration else None
+    return Detector(export.name, export.identity, export.score, beside, carrier, centre=export.framing.centre)
 
 
 @lru_cache(maxsize=4)
@@ -217,7 +253,7 @@ def _from_file(path: Path, _version: object, export: Path | None) -> Detector:
     return _from_export(path) if is_export(path) else _from_checkpoint(path)
 
 
-def load_detector(checkpoint: str | Path | None = None) -> Detector:
+def load_detector(checkpoint: str | Path | None = None, trust: str | Sequence[str] | None = None) -> Detector:
     """The model of a checkpoint, an export or a run's folder, or `sequence`, `pan2017` or `energy`."""
     if checkpoint == "energy":
         return Detector("energy", "energy", EnergyDetector())

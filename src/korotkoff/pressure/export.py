@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -90,11 +91,13 @@ def _largest_difference(export: Export, predictor: Predictor) -> float:
     return float(np.abs(np.concatenate(differences)).max())
 
 
-def export_model(model: str | Path, out: Path, calibration: Path | None = None) -> Exported:
+def export_model(
+    model: str | Path, out: Path, calibration: Path | None = None, trust: Sequence[str] | None = None
+) -> Exported:
     """Export a checkpoint, a run's folder or bundled weights, with `calibration` or the one beside them."""
     source = find_weights(choose_weights(model, calibration) or model)
     checkpoint = load_checkpoint(source)
-    carried = _calibration(load_detector(source), calibration)
+    carried = _calibration(load_detector(source, trust), calibration)
     content = sealed(to_onnx(checkpoint, _metadata(checkpoint, source, carried)))
     with located(source):
         difference = _largest_difference(Export(content), Predictor(checkpoint))

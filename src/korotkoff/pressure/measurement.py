@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from korotkoff.io.read import read_recording
 from korotkoff.pressure import checks
 from korotkoff.pressure.calibration import choose_weights, load_calibration
 from korotkoff.pressure.decide import Cuff, ScoredSound, decide
-from korotkoff.pressure.detectors import Detector, load_detector
+from korotkoff.pressure.detectors import Detector, ScoreBeats, function_detector, load_detector
 from korotkoff.pressure.intervals import Calibration, allowing_for_offset
 from korotkoff.pressure.reading import Reading, with_findings
 from korotkoff.recording import Recording, Signal
@@ -36,14 +36,18 @@ def _hear_at_pulses(raw: Signal, pulses: CuffPulses, detector: Detector) -> Scor
             "Check that it belongs to this cuff trace, and the offset between them",
         )
     sound = prepare_sound(raw)
-    return ScoredSound(raw, sound, beat_s, detector.score(sound, beat_s), detector.needs_audible_ends)
+    return ScoredSound(
+        raw, sound, beat_s, detector.probabilities(sound, beat_s, pulses), detector.needs_audible_ends
+    )
 
 
 def _hear_alone(raw: Signal, detector: Detector) -> ScoredSound | None:
     sound = prepare_sound(raw)
     beat_s = find_sound_beats(sound) + TAP_TO_PEAK_S
     return (
-        ScoredSound(raw, sound, beat_s, detector.score(sound, beat_s), detector.needs_audible_ends)
+        ScoredSound(
+            raw, sound, beat_s, detector.probabilities(sound, beat_s, None), detector.needs_audible_ends
+        )
         if len(beat_s)
         else None
     )
@@ -118,6 +122,8 @@ def measure(
     *,
     checkpoint: str | Path | None = None,
     calibration: str | Path | None = None,
+    detector: ScoreBeats | None = None,
+    trust: str | Sequence[str] | None = None,
 ) -> Reading:
     """Read the blood pressure of one deflation. For research: this is not a medical device.
 
@@ -127,6 +133,9 @@ def measure(
         checkpoint: A trained model's file or folder, or "sequence" (the default), "pan2017" or "energy".
         calibration: A file from `korotkoff calibrate`. If it was made with bundled weights, of this release
             or an earlier one, it selects them. The bundled calibration is from simulation.
+        detector: Your own `f(sound, beat_s)`, in place of a checkpoint. It gets the sound as a Signal at
+            2 kHz and the times of the cuff pulses' peaks, and returns a probability for each.
+        trust: The module from which a checkpoint may import its own network.
 
     Raises:
         KorotkoffError: The file cannot be read, or its cuff trace holds no deflation with pulses.
@@ -138,8 +147,12 @@ def measure(
     Beats are judged one by one, after Pan et al. 2017, doi:10.1109/JBHI.2017.2703115.
     """
     loaded = recording if isinstance(recording, Recording) else read_recording(recording, options)
-    detector = None if loaded.sound is None else load_detector(choose_weights(checkpoint, calibration))
-    return remembering(measure_with(loaded, detector, calibration), loaded, recording, options)
+    if detector is not None and checkpoint:
+        raise KorotkoffError("both a detector and a checkpoint are given", "Leave one of them out")
+    chosen = None if detector is None else function_detector(detector)
+    if chosen is None and loaded.sound is not None:
+        chosen = load_detector(choose_weights(checkpoint, calibration), trust)
+    return remembering(measure_with(loaded, chosen, calibration), loaded, recording, options)
 
 
 # How a reading finds its recording again, to be drawn.

@@ -18,8 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.output import write_atomic
-from korotkoff.io.tables.load import write_table
+from korotkoff.io.output import write_atomic, write_table
 from korotkoff.report.cells import format_fixed
 from korotkoff.report.figure_layout import fit_width, letter_panels
 from korotkoff.report.figure_numbers import HEADER, figure_numbers

@@ -21,7 +21,7 @@ from korotkoff.io.files import first_bytes, unpacked
 from korotkoff.io.headings import agreed_unit, bare_name, split_label, stated_unit
 from korotkoff.io.limits import MAX_CHANNELS, MAX_TABLE_BYTES
 from korotkoff.io.names import seconds_in, squash, words
-from korotkoff.io.output import write_atomic
+from korotkoff.io.output import RUNS_AS_FORMULA
 from korotkoff.io.tables.sheets import XLS_MAGIC, ZIP_MAGIC, read_sheets
 from korotkoff.io.text.cells import (
     SEPARATORS,
@@ -108,8 +108,6 @@ Row = tuple[int, list[str]]  # its number in the file, and its cells
 
 _HEADER_ROWS = 100
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
-_RUNS_AS_FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
-_NEGATIVE_NUMBER = re.compile(r"-\d+(\.\d+)?")
 
 
 @dataclass(frozen=True)
@@ -184,27 +182,9 @@ def load_table(
         return Table(pd.DataFrame(columns), numbers, dict(untrimmed))
 
 
-def write_table(frame: pd.DataFrame, path: str | Path, digits: int | None = None) -> None:
-    """Write CSV in which no text runs as a formula in a spreadsheet. `read_table` gives the text back."""
-    guarded = frame.rename(columns=_guard)
-    for position, dtype in enumerate(frame.dtypes):
-        if dtype.kind not in "biufcmM":
-            column = frame.iloc[:, position]
-            guarded.isetitem(position, (column if dtype == "category" else column.astype(object)).map(_guard))
-    text = guarded.to_csv(index=False, lineterminator="\n", float_format=digits and f"%.{digits}g")
-    write_atomic(Path(path), text.encode(errors="replace"))
-
-
-def _guard(cell: object) -> object:
-    if not isinstance(cell, str | Path):
-        return cell
-    text = str(cell).replace("\r\n", "\n").replace("\r", "\n")
-    return f"'{text}" if _RUNS_AS_FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text) else text
-
-
 def _clean(cell: str) -> str:
     text = cell.strip()
-    if text.startswith("'") and _RUNS_AS_FORMULA.match(text):
+    if text.startswith("'") and RUNS_AS_FORMULA.match(text):
         text = text[1:]
     return text if text.isascii() else unicodedata.normalize("NFC", text.replace("\u00a0", " "))
 

@@ -12,8 +12,7 @@ from typing import Any
 import pandas as pd
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.output import FIGURE_SUFFIXES, check_writable, to_plain, write_json
-from korotkoff.io.tables.load import write_table
+from korotkoff.io.output import FIGURE_SUFFIXES, check_writable, to_plain, write_json, write_table
 from korotkoff.learn.evaluate import page
 from korotkoff.learn.evaluate.example import check_example, example_section
 from korotkoff.learn.evaluate.final import describe_final

@@ -13,6 +13,7 @@ import torch
 
 from korotkoff.bundled import find_weights
 from korotkoff.errors import KorotkoffError, located
+from korotkoff.findings import DECISION_PROBABILITY
 from korotkoff.learn.evaluate.plan import Plan, plan_evaluation
 from korotkoff.learn.examples import Source
 from korotkoff.learn.labels import Labels
@@ -129,7 +130,7 @@ def _beat_rows(scored: Scored) -> pd.DataFrame:
             "cuff_mmhg": cuff_mmhg.round(3),
             "label": scored.labels.astype(int),
             "probability": probabilities.round(6),
-            "predicted": (probabilities.round(6) >= 0.5).astype(int),
+            "predicted": (probabilities.round(6) >= DECISION_PROBABILITY).astype(int),
         }
     )
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.findings import Finding
+from korotkoff.findings import DECISION_PROBABILITY, Finding
 from korotkoff.io.stream.samples import Notice, Samples, joined
 from korotkoff.io.stream.saving import Saver
 from korotkoff.pressure.checks import check_clipping
@@ -195,7 +195,9 @@ class Monitor:
     def _new_beats(self, reading: Reading, is_final: bool = False) -> Iterator[LiveBeat]:
         """A detector believes the first sound only once others follow, so silent beats wait until then."""
         cycle = self._cycle
-        are_sounds = [None if b.probability is None else b.probability >= 0.5 for b in reading.beats]
+        are_sounds = [
+            None if b.probability is None else b.probability >= DECISION_PROBABILITY for b in reading.beats
+        ]
         until_s = self._now_s - WHOLE_BEAT_S
         if not (is_final or cycle.has_told_sound or None in are_sounds):
             sounds_s = [b.time_s for b, is_sound in zip(reading.beats, are_sounds, strict=True) if is_sound]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from korotkoff.findings import DECISION_PROBABILITY
 from korotkoff.pressure.intervals import Bounds
 from korotkoff.pressure.reading import Beat, Reading
 from korotkoff.recording import Recording, Signal
@@ -74,8 +75,8 @@ def beat_style(beat: Beat) -> str | None:
     if beat.probability is None:
         return None
     if beat.korotkoff:
-        return "Korotkoff" if beat.probability >= 0.5 else "bridged"
-    return "discarded" if beat.probability >= 0.5 else "no sound"
+        return "Korotkoff" if beat.probability >= DECISION_PROBABILITY else "bridged"
+    return "discarded" if beat.probability >= DECISION_PROBABILITY else "no sound"
 
 
 def content_of(recording: Recording, reading: Reading) -> Content:

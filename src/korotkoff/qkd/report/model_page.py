@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from korotkoff.io.tables.load import write_table
+from korotkoff.io.output import write_table
 from korotkoff.qkd.circulation import ModelBeat
 from korotkoff.qkd.model_tables import ModelTables, Row
 from korotkoff.qkd.report.model_rows import beat_rows, compared_tables, offset_text

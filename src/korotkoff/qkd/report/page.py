@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from korotkoff.io.output import to_plain, write_json
-from korotkoff.io.tables.load import write_table
+from korotkoff.io.output import to_plain, write_json, write_table
 from korotkoff.qkd.estimate import REST
 from korotkoff.qkd.report.tables import Entry, group_tests, stage_rows
 from korotkoff.qkd.stages import Stage

@@ -9,8 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.output import FIGURE_SUFFIXES, to_plain, write_json
-from korotkoff.io.tables.load import write_table
+from korotkoff.io.output import FIGURE_SUFFIXES, to_plain, write_json, write_table
 from korotkoff.report.cells import format_fixed
 from korotkoff.report.figure_style import FOR_SCREEN, FigureStyle
 from korotkoff.report.figures import holds_numbers

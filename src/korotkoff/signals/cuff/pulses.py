@@ -515,3 +515,12 @@ def mean_rate_bpm(beat_s: Floats) -> float:
         2.5 * np.median(intervals_s), 1.5 * np.quantile(intervals_s, 0.7, method="lower")
     )  # bigeminy's pauses count
     return float(60 / intervals_s[intervals_s < longest_s].mean())
+
+
+def steepest_rises_s(pulses: CuffPulses) -> Floats:
+    """The middle of each pulse's steepest rise, which is far steadier than its foot or its peak."""
+    wave = pulses.oscillation
+    steepness, times_s = np.maximum(np.gradient(smooth(wave.samples, 0.015)), 0) ** 2 + 1e-30, wave.times_s
+    feet, peaks = np.searchsorted(times_s, [pulses.foot_s - 0.01, pulses.time_s + 0.01])
+    rises = [slice(foot, peak) for foot, peak in zip(feet, peaks, strict=True)]
+    return np.array([np.average(times_s[rise], weights=steepness[rise]) for rise in rises])

@@ -15,8 +15,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 
 from korotkoff.recording import Floats, Signal
-from korotkoff.signals.cuff.pulses import CuffPulses
-from korotkoff.signals.cuff.trace import local_median, smooth
+from korotkoff.signals.cuff.pulses import CuffPulses, steepest_rises_s
+from korotkoff.signals.cuff.trace import local_median
 from korotkoff.signals.peaks import parabolic_shift
 from korotkoff.signals.sound.frames import prepare_sound
 from korotkoff.signals.sound.level import sound_level
@@ -92,15 +92,6 @@ def align_sound(pulses: CuffPulses, raw: Signal) -> Alignment:
         reason = OTHER_HEART if other_heart - np.logaddexp(best, elsewhere) > LIKELIER else TOO_EVEN
     total = float(np.logaddexp.reduce([best, elsewhere, other_heart]))
     return Alignment(offset_s, reason, odds, offsets_s, same_heart, total)
-
-
-def steepest_rises_s(pulses: CuffPulses) -> Floats:
-    """The middle of each pulse's steepest rise, which is far steadier than its foot or its peak."""
-    wave = pulses.oscillation
-    steepness, times_s = np.maximum(np.gradient(smooth(wave.samples, 0.015)), 0) ** 2 + 1e-30, wave.times_s
-    feet, peaks = np.searchsorted(times_s, [pulses.foot_s - 0.01, pulses.time_s + 0.01])
-    rises = [slice(foot, peak) for foot, peak in zip(feet, peaks, strict=True)]
-    return np.array([np.average(times_s[rise], weights=steepness[rise]) for rise in rises])
 
 
 def _evened(beat_s: Floats) -> Floats:

@@ -11,6 +11,7 @@ from scipy import fft, ndimage, signal
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Floats, Signal
+from korotkoff.signals.cuff.pulses import CuffPulses, steepest_rises_s
 from korotkoff.signals.resample import resample
 
 DRIFT_HZ = 10.0  # slower swings are not sound, and would leak into every STFT bin
@@ -18,6 +19,8 @@ SPARE_S = 0.2  # kept on each side of a frame, so that augmentation can shift it
 GATE_NOISE = 1e-3  # of the peak
 DB_PER_UNIT = 20.0  # of a noise-floor image
 SCALINGS = ("noise-floor", "own-tap", "min-max")
+CENTRES = ("peak", "rise")
+RISE_TO_PEAK_S = 0.11  # assumed where there is no cuff
 OWN_TAP_DB = 22.0  # the most that a recording's typical tap stands above an own-tap floor
 TAP_PLACE_S = (-0.3, 0.15)  # from the pulse's peak
 TAP_HZ = (30.0, 250.0)
@@ -34,10 +37,13 @@ class Framing:
     skipped_steps: int = 2
     bands: int | None = None  # pool the bins into this many, spaced by ratio
     scaling: str = "noise-floor"
+    centre: str = "peak"  # of the cuff's pulse, as in the paper; or its steepest "rise"
 
     def __post_init__(self) -> None:
         if self.scaling not in SCALINGS:
             raise KorotkoffError(f"scaling is {self.scaling!r}", f"Choose from {', '.join(SCALINGS)}")
+        if self.centre not in CENTRES:
+            raise KorotkoffError(f"centre is {self.centre!r}", f"Choose from {', '.join(CENTRES)}")
         if self.hop_samples < 1 or self.skipped_steps < 0 or min(self.image_shape) < 1:
             raise KorotkoffError("these frame sizes leave no image", "Check the values under model.framing")
 
@@ -141,6 +147,15 @@ def cut_beats(sound: Signal, beat_s: Floats, framing: Framing) -> BeatSounds:
     if framing.scaling == "own-tap":  # then a network that hears one beat can tell a faint tap from a thump
         floor = floor + _own_tap(power, floor, centres - first, framing) / 10 ** (OWN_TAP_DB / 10)
     return BeatSounds(samples, centres - first, floor.astype(np.float32))
+
+
+def window_centres_s(centre: str, beat_s: Floats, pulses: CuffPulses | None) -> Floats:
+    """Find where each beat's window is centred. `beat_s` holds the pulses' peaks, or where they would be."""
+    if centre == "peak":
+        return beat_s
+    if pulses is None:
+        return beat_s - RISE_TO_PEAK_S
+    return np.interp(beat_s, pulses.time_s, steepest_rises_s(pulses) - pulses.time_s) + beat_s
 
 
 def recorded_beats(sound: Signal, beat_s: Floats) -> NDArray[np.bool_]:
