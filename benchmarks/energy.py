@@ -7,8 +7,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from korotkoff.learn.entry import compose
-from korotkoff.learn.examples import label_recording, list_sources
+from korotkoff.learn.config import compose
+from korotkoff.learn.dataset import label_recording, list_sources
 from korotkoff.pressure.decode import best_run
 from korotkoff.pressure.detectors import EnergyDetector
 from korotkoff.recording import Signal

@@ -17,7 +17,7 @@ from korotkoff.bundled import BUNDLED
 from korotkoff.cli.common import print_table
 from korotkoff.io.tables.manifest import read_manifest
 from korotkoff.learn.entry import run_evaluation, run_training
-from korotkoff.learn.evaluate.wording import mean_and_sd
+from korotkoff.learn.evaluate.report import mean_and_sd
 from korotkoff.studies.comparison import compare_runs
 from korotkoff.studies.report.comparison import difference_rows, verdict
 from korotkoff.studies.results import RunResults, read_results

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import nn
 
-from korotkoff.learn.batches import Batch
+from korotkoff.learn.datamodule import Batch
 from korotkoff.learn.settings import ModelSettings
 from korotkoff.network.frontends import Imager
 

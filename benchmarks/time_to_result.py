@@ -20,13 +20,12 @@ import numpy as np
 import torch
 from plain_loop import PlainLoop
 
-import korotkoff.learn.fit  # noqa: F401 - or the first trial would pay for importing Lightning
-from korotkoff.learn.batches import Batch, TrainingBatches, ValidationBatches
-from korotkoff.learn.cache import load_examples
-from korotkoff.learn.entry import compose
-from korotkoff.learn.examples import Example, list_sources
+import korotkoff.learn.train  # noqa: F401 - or the first trial would pay for importing Lightning
+from korotkoff.learn.config import compose
+from korotkoff.learn.datamodule import Batch, TrainingBatches, ValidationBatches
+from korotkoff.learn.dataset import Example, list_sources, load_examples
 from korotkoff.learn.settings import Settings
-from korotkoff.learn.training import train
+from korotkoff.learn.train import train
 from korotkoff.network.checkpoint import Checkpoint, load_checkpoint
 
 BATCH_SIZE = 64

@@ -23,9 +23,8 @@ import torch
 from plain_loop import PlainLoop
 from torch.utils.flop_counter import FlopCounterMode
 
-from korotkoff.learn.cache import load_examples
-from korotkoff.learn.entry import compose
-from korotkoff.learn.examples import list_sources
+from korotkoff.learn.config import compose
+from korotkoff.learn.dataset import list_sources, load_examples
 from korotkoff.learn.module import BeatModule
 from korotkoff.learn.optimiser import make_optimiser
 from korotkoff.network.hardware import PRECISIONS, choose_hardware, keep_freed_memory

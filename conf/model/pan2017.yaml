@@ -13,7 +13,7 @@ framing:  # the paper's 116 × 60 image
   bands: null
   scaling: noise-floor  # or min-max, as in the first author's scripts; or own-tap, as in the bundled weights
   centre: peak  # of the cuff's pulse, as in the paper; or its steepest rise
-schedule:  # AdamW over one cycle of the learning rate; the paper gives none
+schedule:  # one cycle of the learning rate, by Muon and AdamW (AdamW alone without shortcuts); the paper gives none
   batch_size: 64  # beats
   learning_rate: 3e-3
   weight_decay: 0.01

@@ -11,7 +11,7 @@ from visits import CUFF_HZ, visit
 from korotkoff import KorotkoffError, ReadOptions, Recording, read_recording
 from korotkoff.io.deflations import chosen_part, list_deflations, list_recordings
 from korotkoff.io.tables.manifest import read_manifest
-from korotkoff.learn.examples import manifest_sources
+from korotkoff.learn.dataset import manifest_sources
 from korotkoff.signals.cuff.pulses import find_deflation, find_pulses
 
 PRESSURES = [(120, 80), (150, 95), (135, 90)]

@@ -19,7 +19,7 @@ from korotkoff.io.tables.manifest import read_manifest
 from korotkoff.labelling.marks import Beats, Marks, with_marks
 from korotkoff.labelling.subjects import one_spelling, subject_in, subject_pattern
 from korotkoff.labelling.table import Label
-from korotkoff.learn.labels import label_by_reading
+from korotkoff.learn.dataset import label_by_reading
 
 WEB = httpx.Client(trust_env=False, verify=False, timeout=120)  # plain HTTP: loading certificates is slow
 

@@ -8,7 +8,9 @@ import pytest
 @pytest.fixture(scope="session")
 def server():
     """Forks children that have imported Lightning and nothing more. Each would take ten seconds to spawn."""
-    multiprocessing.set_forkserver_preload(["korotkoff.learn.fit", "korotkoff.learn.entry", "korotkoff.cli"])
+    multiprocessing.set_forkserver_preload(
+        ["korotkoff.learn.train", "korotkoff.learn.entry", "korotkoff.cli"]
+    )
     with socket.socket() as probe, pytest.MonkeyPatch.context() as patch:
         probe.bind(("127.0.0.1", 0))
         patch.setenv("MASTER_PORT", str(probe.getsockname()[1]))  # for DDP: children get this environment

@@ -9,8 +9,7 @@ import pytest
 
 from korotkoff import KorotkoffError, ReadOptions
 from korotkoff.io.tables.manifest import read_manifest
-from korotkoff.learn.examples import label_recording, manifest_sources
-from korotkoff.learn.labels import label_by_reading
+from korotkoff.learn.dataset import label_by_reading, label_recording, manifest_sources
 from korotkoff.signals.sound.frames import Framing
 
 BEAT_S = 10 + 0.5 * np.arange(12)

@@ -18,13 +18,12 @@ from training_runs import refused
 from korotkoff import Signal, measure
 from korotkoff.bundled import find_weights
 from korotkoff.io.write import write_recording
-from korotkoff.learn.entry import compose
-from korotkoff.learn.evaluate import example, scoring
-from korotkoff.learn.evaluate.final import describe_final
-from korotkoff.learn.evaluate.held_out import write_held_out
-from korotkoff.learn.evaluate.plan import plan_evaluation
+from korotkoff.learn.config import compose
+from korotkoff.learn.dataset import list_sources
+from korotkoff.learn.evaluate import report, score
+from korotkoff.learn.evaluate.model_card import describe_final, write_held_out
 from korotkoff.learn.evaluate.readings import roc_curve
-from korotkoff.learn.examples import list_sources
+from korotkoff.learn.evaluate.score import plan_evaluation
 from korotkoff.learn.folds import split_subjects
 from korotkoff.learn.runs import fold_path, identify_run
 from korotkoff.network.checkpoint import load_checkpoint, save_checkpoint
@@ -261,10 +260,10 @@ def test_jobs_can_go_to_workers_and_other_data_are_no_cross_validation(evaluated
         asked.append(workers)
         return (pickle.loads(pickle.dumps(work(pickle.loads(pickle.dumps(job))))) for job in jobs)
 
-    monkeypatch.setattr(scoring, "RECORDINGS_PER_WORKER", 1)
-    monkeypatch.setattr(scoring, "map_on_cores", through_pickles)
+    monkeypatch.setattr(score, "RECORDINGS_PER_WORKER", 1)
+    monkeypatch.setattr(score, "map_on_cores", through_pickles)
     beats, stored = (
-        scoring.score_plan(plan, settings).beats,
+        score.score_plan(plan, settings).beats,
         pd.read_csv(evaluated[0] / "results/default/beats.csv"),
     )
     assert asked == [2]
@@ -344,8 +343,8 @@ def test_subjects_that_a_starting_checkpoint_met_do_not_calibrate(root):
     assert plan.seen == set(subjects["test"][:3])
     beats, readings = (pd.read_csv(root / f"results/default/{name}.csv") for name in ("beats", "readings"))
     reading = measure(deflation(), checkpoint="energy")
-    recordings = [scoring.Scored(source, 0, 120, 80, reading) for source in plan.sources]
-    write_held_out(folder, scoring.Scores(plan, recordings, beats, None, "cpu", []), readings)
+    recordings = [score.Scored(source, 0, 120, 80, reading) for source in plan.sources]
+    write_held_out(folder, score.Scores(plan, recordings, beats, None, "cpu", []), readings)
     card = describe_final(settings).read_text()
     assert "18 held-out subjects" in card and "3 subjects are left out" in card and "needs 19" in card
     unseen = beats[~beats["subject"].isin(plan.seen)]
@@ -385,5 +384,5 @@ def test_a_click_does_not_flatten_the_taps_around_sbp_and_dbp():
     )
     samples = np.zeros(16000)
     samples[3900:11000:1000], samples[[2500, 4950, 12400]] = 0.01, 1.0
-    figure = example._boundaries("", Signal(samples, 1000), beats, np.arange(3, 11))
+    figure = report._boundaries("", Signal(samples, 1000), beats, np.arange(3, 11))
     assert all(0.01 < axis.get_ylim()[1] < 0.04 for axis in figure.axes)

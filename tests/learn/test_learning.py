@@ -7,12 +7,11 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping
 
-from korotkoff.learn import pictures
-from korotkoff.learn.cache import load_examples
-from korotkoff.learn.entry import compose
-from korotkoff.learn.examples import list_sources
+from korotkoff.learn import callbacks
+from korotkoff.learn.config import compose
+from korotkoff.learn.dataset import list_sources, load_examples
 from korotkoff.learn.module import BeatModule
-from korotkoff.learn.training import train
+from korotkoff.learn.train import train
 from korotkoff.network.checkpoint import load_checkpoint
 from korotkoff.network.predict import Predictor
 
@@ -60,7 +59,7 @@ def run(request, root):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(BeatModule, "training_step", watch_step)
         patch.setattr(EarlyStopping, "on_validation_end", watch_stopping)
-        patch.setattr(pictures, "confusion_picture", lambda counts: torch.zeros(2, 2, 3))
+        patch.setattr(callbacks, "confusion_picture", lambda counts: torch.zeros(2, 2, 3))
         checkpoint = load_checkpoint(*train(settings))
     predictor = Predictor(checkpoint)
 

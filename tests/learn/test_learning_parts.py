@@ -15,17 +15,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from korotkoff import KorotkoffError, Signal
-from korotkoff.learn.augment import augment_frames
-from korotkoff.learn.batches import Batch, Round, Share, TrainingBatches, ValidationBatches
-from korotkoff.learn.cache import load_examples
-from korotkoff.learn.entry import compose
-from korotkoff.learn.examples import list_sources
+from korotkoff.learn.augment import RoomNoise, augment_frames
+from korotkoff.learn.config import compose
+from korotkoff.learn.datamodule import Batch, Rank, Round, TrainingBatches, ValidationBatches
+from korotkoff.learn.dataset import list_sources, load_examples
 from korotkoff.learn.folds import split_subjects
 from korotkoff.learn.module import BeatModule
-from korotkoff.learn.muon import MuonAdamW
-from korotkoff.learn.optimiser import one_cycle
-from korotkoff.learn.plan import Plan, plan_rounds
-from korotkoff.learn.room_noise import RoomNoise
+from korotkoff.learn.optimiser import MuonAdamW, StepSchedule, one_cycle, plan_rounds
 from korotkoff.learn.runs import settle_shortcuts
 from korotkoff.network.frontends import Imager
 from korotkoff.network.hardware import Hardware
@@ -115,9 +111,9 @@ def test_labels_include_both_bounds_and_nothing_else(examples):
 
 @pytest.mark.parametrize("whole", [False, True])
 def test_processes_train_on_different_beats_and_validate_on_all(examples, whole):
-    shares, cpu = [Share(0, 2), Share(1, 2)], torch.device("cpu")
+    shares, cpu = [Rank(0, 2), Rank(1, 2)], torch.device("cpu")
     batches = TrainingBatches(examples, 2000, whole_deflations=whole, batch_size=1, seed=0)
-    plan = Plan(rounds=2, round_steps=batches.epoch_batches // 4, step_batches=2)
+    plan = StepSchedule(rounds=2, round_steps=batches.epoch_batches // 4, step_batches=2)
     rounds = [Round(batches, plan, share, cpu, lambda n=n: n) for share in shares for n in (0, 1)]
     seen = [int(place) for steps in rounds for (batch,) in steps for place in batch.positions.flatten()]
     assert len(seen) == len(set(seen)) > 100
@@ -131,7 +127,7 @@ def test_a_step_has_the_same_loss_however_many_processes_share_it(examples, whol
     batches = TrainingBatches(examples, 2000, whole_deflations=whole, batch_size=2, seed=0)
 
     def mean_over_processes(count):  # of a loss that differs for every beat
-        steps = [next(batches.stream(3, began_with, Share(rank, count))) for rank in range(count)]
+        steps = [next(batches.stream(3, began_with, Rank(rank, count))) for rank in range(count)]
         return sum(float((b.positions.sqrt() * b.weights).mean()) for step in steps for b in step) / count
 
     assert mean_over_processes(processes) == pytest.approx(mean_over_processes(began_with))
@@ -175,7 +171,10 @@ def test_muon_steps_as_torchs_does_and_leaves_other_weights_to_adamw():
 def test_steps_gathered_ahead_are_the_same_steps(examples):
     batches = TrainingBatches(examples, 2000, whole_deflations=False, batch_size=4, seed=0)
     here, ahead = (
-        [batch.positions.tolist() for (batch,) in Round(batches, Plan(2, 9, 1), Share(), device, lambda: 1)]
+        [
+            batch.positions.tolist()
+            for (batch,) in Round(batches, StepSchedule(2, 9, 1), Rank(), device, lambda: 1)
+        ]
         for device in (torch.device("cpu"), torch.device("meta"))
     )
     assert here == ahead and len(here) == 9
@@ -262,7 +261,7 @@ def test_a_damaged_cache_is_rebuilt_and_a_whole_one_reused(sources, examples, tm
 def test_a_large_cohorts_sound_stays_in_the_cache_and_gives_the_same_frames(
     sources, examples, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("korotkoff.learn.cache.SOUND_IN_MEMORY_BYTES", examples[0].sounds.samples.nbytes)
+    monkeypatch.setattr("korotkoff.learn.dataset.SOUND_IN_MEMORY_BYTES", examples[0].sounds.samples.nbytes)
     for _ in ("built", "loaded"):
         first, second = load_examples(sources[:2], Framing(), tmp_path, 1)
         assert hasattr(first.sounds, "samples") and not hasattr(second.sounds, "samples")
@@ -306,4 +305,4 @@ def test_presets_compose():
 def test_a_larger_cohort_is_not_validated_more_often(shortcuts, plans):
     settings = compose([f"model.schedule.shortcuts={shortcuts}"])
     for epoch_steps, plan in plans.items():
-        assert plan_rounds(settings, epoch_steps) == Plan(*plan, step_batches=1)
+        assert plan_rounds(settings, epoch_steps) == StepSchedule(*plan, step_batches=1)

@@ -11,13 +11,13 @@ import torch
 from training_runs import TINY, refused
 
 from korotkoff import KorotkoffError
-from korotkoff.learn import doctor, launchers, training
+from korotkoff.learn import doctor, entry
+from korotkoff.learn import train as training
+from korotkoff.learn.cluster import Launch, check_launch, find_launch, parallelism
 from korotkoff.learn.config import compose, compose_config
 from korotkoff.learn.optimiser import make_optimiser
-from korotkoff.learn.processes import Launch, check_launch, find_launch
-from korotkoff.learn.strategy import parallelism
 from korotkoff.network import hardware
-from korotkoff.network.hardware import Hardware, choose_hardware, choose_places
+from korotkoff.network.hardware import Hardware, choose_devices, choose_hardware
 
 PASCAL, TURING, AMPERE = (6, 1), (7, 5), (8, 6)
 BATCH_SCRIPT = {"SLURM_NTASKS": "4", "SLURM_PROCID": "0", "SLURM_NNODES": "1", "SLURM_JOB_ID": "7"}
@@ -136,10 +136,10 @@ def test_plain_is_fp32_on_ampere_and_keeps_the_foreach_optimiser(install):
 )
 def test_each_gpu_that_works_gets_a_fold(install, folds, at_once, used):
     install(AMPERE, PASCAL, TURING, AMPERE)
-    places = choose_places(wishes(), True, folds, at_once)
-    assert [gpu.index for place in places for gpu in place.gpus] == used
-    assert [place.precision for place in places] == ["bf16-mixed", "16-mixed", "bf16-mixed"][: len(used)]
-    assert parallelism(compose([]).trainer, places[-1])["devices"] == used[-1:]
+    devices = choose_devices(wishes(), True, folds, at_once)
+    assert [gpu.index for place in devices for gpu in place.gpus] == used
+    assert [place.precision for place in devices] == ["bf16-mixed", "16-mixed", "bf16-mixed"][: len(used)]
+    assert parallelism(compose([]).trainer, devices[-1])["devices"] == used[-1:]
 
 
 def test_fold_all_spreads_over_the_gpus_unasked(install, monkeypatch, tmp_path):
@@ -147,7 +147,7 @@ def test_fold_all_spreads_over_the_gpus_unasked(install, monkeypatch, tmp_path):
     calls = []
     monkeypatch.setattr(training, "load_examples", lambda *_: [])
     monkeypatch.setattr(
-        training, "train_side_by_side", lambda _, folds, places: calls.append((folds, len(places)))
+        training, "train_side_by_side", lambda _, folds, devices: calls.append((folds, len(devices)))
     )
     training.train(compose([*TINY, f"root={tmp_path}", "fold=all"]))
     assert calls == [([0, 1, 2], 2)]
@@ -208,9 +208,9 @@ def test_local_jobs_are_dealt_the_gpus_that_their_parent_saw(install, environmen
     install(AMPERE, AMPERE)
     for job, expected in enumerate(dealt):
         environment.update(
-            {"SUBMITIT_EXECUTOR": "local", "CUDA_VISIBLE_DEVICES": "", launchers.PARENTS_GPUS: parents}
+            {"SUBMITIT_EXECUTOR": "local", "CUDA_VISIBLE_DEVICES": "", entry.PARENTS_GPUS: parents}
         )
-        launchers.take_own_gpus(job, devices=1)
+        entry.take_own_gpus(job, devices=1)
         assert environment["CUDA_VISIBLE_DEVICES"] == expected
 
 

@@ -8,10 +8,11 @@ import pytest
 import torch
 from training_runs import FOUR_ROUNDS, STEADY, distance, refused, train_and_keep_rounds
 
-from korotkoff.learn import fit, module, pictures, training
-from korotkoff.learn.entry import compose
-from korotkoff.learn.plan import Plan, plan_rounds
-from korotkoff.learn.resume import stored_plan
+from korotkoff.learn import callbacks, module
+from korotkoff.learn import train as training
+from korotkoff.learn.callbacks import stored_plan
+from korotkoff.learn.config import compose
+from korotkoff.learn.optimiser import StepSchedule, plan_rounds
 from korotkoff.network.checkpoint import load_checkpoint
 
 V1 = Path(__file__).parents[1] / "formats/v1"
@@ -23,7 +24,7 @@ PLAIN = {"tuned": False}
 @pytest.fixture(scope="module", autouse=True)
 def no_pictures():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pictures, "confusion_picture", lambda counts: torch.zeros(2, 2, 3))
+        patch.setattr(callbacks, "confusion_picture", lambda counts: torch.zeros(2, 2, 3))
         yield
 
 
@@ -88,7 +89,7 @@ def test_shortcuts_freeze_layers_in_turn_and_resume_at_any_round(cli, root):
 def test_one_process_carries_on_the_steps_of_two(cli, root, monkeypatch):
     run = [*RUN, f"root={root}", "name=two"]
     with monkeypatch.context() as patch:
-        patch.setattr(module, "plan_rounds", lambda *_: Plan(rounds=4, round_steps=3, step_batches=2))
+        patch.setattr(module, "plan_rounds", lambda *_: StepSchedule(rounds=4, round_steps=3, step_batches=2))
         killed = train_and_keep_rounds(cli, fold0(root, "two"), *run)
     settings = compose(run)
     for after in (1, 2, 3):
@@ -142,7 +143,7 @@ def test_the_plan_of_a_file_from_the_first_release_is_recovered(tmp_path, began_
 
 
 def test_a_checkpoint_that_was_not_written_is_not_reported(cli, root, monkeypatch):
-    monkeypatch.setattr(fit.KeepBest, "on_train_end", lambda *_: None)
+    monkeypatch.setattr(training.KeepBest, "on_train_end", lambda *_: None)
     outcome = cli("train", *RUN, f"root={root}", "name=lost", "trainer.max_steps=1")
     refused(outcome, "without writing fold0.ckpt")
     assert "Trained" not in outcome.stdout
@@ -167,6 +168,6 @@ def test_fp16_gradients_are_unscaled_before_they_are_clipped(root, tuned, monkey
     def trainer_with_scaler(plugins, precision, **options):
         return trainer(plugins=[*plugins, Scaled("16-mixed", "cpu", torch.amp.GradScaler("cpu"))], **options)
 
-    trainer, (settings, killed) = fit.Trainer, tuned
-    monkeypatch.setattr(fit, "Trainer", trainer_with_scaler)
+    trainer, (settings, killed) = training.Trainer, tuned
+    monkeypatch.setattr(training, "Trainer", trainer_with_scaler)
     assert distance(resumed(settings, killed[2], "scaled"), fold0(root, "tuned")) < 1e-5

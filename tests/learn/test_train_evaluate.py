@@ -18,7 +18,7 @@ from training_runs import LIVELY, TINY, refused, same_weights
 import korotkoff
 from korotkoff import KorotkoffError
 from korotkoff.bundled import find_weights
-from korotkoff.learn import pictures
+from korotkoff.learn import callbacks
 from korotkoff.learn.runs import claim_fold, load_folds
 from korotkoff.network.checkpoint import load_checkpoint
 
@@ -300,14 +300,14 @@ def test_tensorboards_sample_images_have_shades_of_grey(finished):
 
 
 def test_tensorboards_confusion_matrix_agrees_with_its_accuracy(cli, tmp_path, monkeypatch):
-    drawn, draw = [], pictures.confusion_picture
-    monkeypatch.setattr(pictures, "confusion_picture", lambda counts: drawn.append(counts) or draw(counts))
+    drawn, draw = [], callbacks.confusion_picture
+    monkeypatch.setattr(callbacks, "confusion_picture", lambda counts: drawn.append(counts) or draw(counts))
     assert cli("train", *TINY, f"root={tmp_path}", "fold=0").status == 0
     scores = EventAccumulator(str(tmp_path / "logs/default/fold0")).Reload().Scalars("validation/accuracy")
     assert [np.trace(counts) / counts.sum() for counts in drawn] == pytest.approx([s.value for s in scores])
 
 
 def test_a_confusion_matrix_is_shaded_by_each_labels_share():
-    pixels = pictures.confusion_picture(np.array([[900, 100], [3, 1]]))
+    pixels = callbacks.confusion_picture(np.array([[900, 100], [3, 1]]))
     cells = pixels[np.ix_([25, 130], [90, 195])] / 255
     assert cells == pytest.approx(colormaps["Blues"]([[0.9, 0.1], [0.75, 0.25]])[..., :3], abs=0.01)

@@ -26,7 +26,7 @@ def command(
     """Calibrate the 90 % intervals on your own cohort. Use subjects that the model was not trained on."""
     from korotkoff.io.output import check_writable
     from korotkoff.io.tables.manifest import read_manifest
-    from korotkoff.learn.examples import kind_of, manifest_sources
+    from korotkoff.learn.dataset import kind_of, manifest_sources
     from korotkoff.learn.leaks import checkpoint_of, warn_of_seen
     from korotkoff.pressure.calibration import FORMAT, write_calibration
     from korotkoff.pressure.detectors import load_detector

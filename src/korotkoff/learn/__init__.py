@@ -1,1 +1,1 @@
-"""Networks, training and prediction: the only package that imports torch."""
+"""Training and evaluation: from labelled recordings to checkpoints and results."""

@@ -95,10 +95,10 @@ def train(*overrides: str) -> list[Path]:
     The default network is that of Pan et al. 2017, doi:10.1109/JBHI.2017.2703115.
     """
     settings = compose(_checked(overrides))
-    from korotkoff.learn import training
+    from korotkoff.learn.train import train as train_folds
 
     with _showing_progress():
-        return training.train(settings)
+        return train_folds(settings)
 
 
 def evaluate(*overrides: str) -> Evaluation:

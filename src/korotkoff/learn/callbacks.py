@@ -1,4 +1,8 @@
-"""What happens around the training steps: keeping the best round, resuming, progress and TensorBoard."""
+"""Keep the best round, save a file to resume from, and report to the terminal and TensorBoard.
+
+A `.resume` file is Lightning's checkpoint with our `format_version`, `run` and `plan` added. Version 0.1.0 of
+the package wrote neither a version nor a plan, and had its own schedule and stopping rule.
+"""
 
 from __future__ import annotations
 
@@ -10,19 +14,92 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 from torchmetrics.functional.classification import binary_confusion_matrix
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.learn.module import STOPPING_SCORE, BeatModule
-from korotkoff.learn.resume import RESUME_VERSION, add_stopping_state
+from korotkoff.learn.optimiser import WARM_UP_SHARE, StepSchedule, plan_rounds
 from korotkoff.learn.runs import RESTART, resume_path
+from korotkoff.learn.settings import Settings
 from korotkoff.network.checkpoint import Checkpoint, Fold, load_tensors, save_checkpoint, save_tensors
 from korotkoff.progress import LOG_EVERY_S
+
+RESUME_VERSION = 1
+MOST_PROCESSES = 256  # among which the plan of a file without one is sought
+
+
+def _rounds_done(saved: dict[str, Any]) -> int:
+    return int(saved["epoch"]) + 1
+
+
+def _recover_plan(
+    saved: dict[str, Any], settings: Settings, epoch_batches: int, processes: int
+) -> StepSchedule:
+    """The plan whose rounds are as long as the file's, and whose learning rate has come as far."""
+    step, done = saved["global_step"], _rounds_done(saved)
+    saved_rate = saved["optimizer_states"][0]["param_groups"][0]["lr"]
+
+    def misfit(plan: StepSchedule) -> tuple[int, float]:
+        share = (step + 0.5) / plan.steps
+        rate = settings.model.schedule.learning_rate * min(
+            share / WARM_UP_SHARE, (1 - share) / (1 - WARM_UP_SHARE)
+        )
+        return abs(plan.round_steps - step // done), abs(rate - saved_rate)
+
+    counts = [processes, *range(1, MOST_PROCESSES + 1)]
+    plan = min((plan_rounds(settings, epoch_batches, count) for count in counts), key=misfit)
+    return replace(plan, rounds=max(plan.rounds, done + 1), round_steps=step // done)
+
+
+def stored_plan(path: Path, settings: Settings, epoch_batches: int, processes: int) -> StepSchedule:
+    saved = load_tensors(path, RESTART)
+    try:
+        if (version := saved.get("format_version", 0)) > RESUME_VERSION:
+            raise KorotkoffError(
+                f"has format version {version}, and this release reads up to {RESUME_VERSION}",
+                "Upgrade korotkoff",
+                path,
+            )
+        return (
+            StepSchedule(**saved["plan"])
+            if version
+            else _recover_plan(saved, settings, epoch_batches, processes)
+        )
+    except (KeyError, IndexError, TypeError) as error:
+        raise KorotkoffError("is not a file that training can resume from", RESTART, path) from error
+
+
+def add_stopping_state(saved: dict[str, Any], stopping: EarlyStopping) -> None:
+    """A file from 0.1.0 knows its best round, from which the stopping rule's state follows."""
+    best = saved["callbacks"]["KeepBest"]["scores"]
+    state = {"best_score": torch.tensor(best["loss"]), "wait_count": _rounds_done(saved) - best["kept_round"]}
+    saved["callbacks"].setdefault(stopping.state_key, stopping.state_dict() | state)
+
+
+def confusion_picture(counts: np.ndarray) -> np.ndarray:
+    """RGB pixels of a 2 × 2 matrix whose rows are labels and whose columns are decisions."""
+    figure = Figure(figsize=(3.4, 3), dpi=90)
+    axis = figure.add_axes((0.2, 0.2, 0.75, 0.75))
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    axis.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    for (row, column), count in np.ndenumerate(counts):
+        colour = "white" if shares[row, column] > 0.5 else "black"
+        axis.text(column, row, str(count), ha="center", va="center", color=colour)
+    axis.set_xticks([0, 1], ["other", "Korotkoff"])
+    axis.set_yticks([0, 1], ["other", "Korotkoff"], rotation=90, va="center")
+    axis.set(xlabel="Called", ylabel="Label")
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
+
 
 SAMPLE_GRID = 3  # images a side, for each class
 STEPS_A_POINT = 10  # of TensorBoard's training curves
@@ -119,8 +196,6 @@ class Report(Callback):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.is_global_zero:
             return
-        from korotkoff.learn.pictures import confusion_picture
-
         module, step = cast(BeatModule, pl_module), trainer.global_step
         scores = {name: module.scores[name] for name in ("loss", "accuracy", "auroc")}
         log.info(

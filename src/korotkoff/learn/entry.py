@@ -1,14 +1,16 @@
-"""Where Hydra hands over: `train.py`, `evaluate.py` and the two commands all start here."""
+"""Run `train` and `evaluate` under Hydra: one job, a sweep, or jobs that submitit hands to a cluster."""
 
 from __future__ import annotations
 
 import errno
+import logging
 import os
 import re
 import shutil
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import cast
@@ -23,22 +25,103 @@ from korotkoff.bundled import shipped_folder
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.output import unwritable
 from korotkoff.learn.config import (
+    HELP,
     as_text,
-    compose,
     compose_config,
+    find_mistake,
     given_values,
     hydra_in_our_words,
+    is_foreign_option,
     known_keys,
     quoted,
     to_settings,
     training_settings,
 )
-from korotkoff.learn.launchers import executor_of, following_jobs, refuse_login_node, take_own_gpus
 from korotkoff.learn.settings import Settings
-from korotkoff.learn.usage import HELP, find_mistake, is_foreign_option
 from korotkoff.progress import log_to_stderr, prepare_streams
 
-__all__ = ["compose", "run_evaluation", "run_training"]
+PARENTS_GPUS = "KOROTKOFF_PARENTS_GPUS"
+FOLLOW_EVERY_S = 1.0
+log = logging.getLogger(__name__)
+
+
+def executor_of(hydra: DictConfig) -> str | None:
+    """`slurm` or `local` for submitit's launchers."""
+    return {"SlurmLauncher": "slurm", "LocalLauncher": "local"}.get(
+        hydra.launcher._target_.rpartition(".")[2]
+    )
+
+
+def refuse_login_node(hydra: DictConfig) -> None:
+    """Hydra ignores the launcher of a single run."""
+    if executor_of(hydra) == "slurm":
+        raise KorotkoffError(
+            "without -m the launcher is ignored, and this would train on the login node",
+            "Add -m to submit it to the cluster",
+        )
+
+
+def take_own_gpus(job_number: int, devices: int) -> None:
+    """submitit's local jobs see no GPU, or all see the first. Deal out those that their parent saw."""
+    if os.environ.get("SUBMITIT_EXECUTOR") != "local" or PARENTS_GPUS not in os.environ:
+        return
+    import torch
+
+    if (listed := os.environ[PARENTS_GPUS]) == "all":
+        os.environ.pop("CUDA_VISIBLE_DEVICES", None)
+        listed = ",".join(map(str, range(torch.cuda.device_count())))  # which does not start CUDA
+    if gpus := [name for name in listed.split(",") if name]:
+        mine = [gpus[(job_number * devices + place) % len(gpus)] for place in range(devices)]
+        os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(dict.fromkeys(mine))
+
+
+def _relay(folder: Path, relayed: dict[Path, int]) -> None:
+    """Print the whole lines that the jobs' logs have gained, less submitit's own."""
+    for path in sorted([*folder.glob("*/*_log.err"), *folder.glob("*/*_log.out")]):
+        with suppress(OSError), path.open("rb") as file:
+            start = relayed.get(path, 0)
+            file.seek(start if start <= path.stat().st_size else 0)
+            start, (lines, newline, _) = file.tell(), file.read().rpartition(b"\n")
+            relayed[path] = start + len(lines + newline)
+            for line in lines.decode(errors="replace").splitlines():
+                if not line.startswith("submitit "):
+                    print(line, file=sys.stdout if path.suffix == ".out" else sys.stderr)
+
+
+@contextmanager
+def following_jobs(executor: str, folder: Path) -> Iterator[None]:
+    """Say where the jobs' logs are, show them as they grow, and end on a lost job with one message."""
+    from submitit.core.utils import FailedSubmissionError, UncompletedJobError
+
+    log.info("Submitting the jobs (%s). Their logs are in %s", executor, folder)
+    os.environ[PARENTS_GPUS] = os.environ.get("CUDA_VISIBLE_DEVICES", "all")
+    done, relayed = threading.Event(), dict[Path, int]()
+
+    def follow() -> None:
+        while not done.wait(FOLLOW_EVERY_S):
+            _relay(folder, relayed)
+
+    follower = threading.Thread(target=follow, daemon=True)
+    follower.start()
+    try:
+        yield
+    except UncompletedJobError as error:
+        raise KorotkoffError(
+            "a job ended before its work was done",
+            "Its log in this folder says why. The same command resumes it",
+            folder,
+        ) from error
+    except FailedSubmissionError as error:
+        raise KorotkoffError(
+            f"the jobs were not accepted ({error})", "Check the hydra.launcher keys"
+        ) from error
+    finally:
+        done.set()
+        follower.join()
+        _relay(folder, relayed)
+        del os.environ[PARENTS_GPUS]
+
+
 WRITE_FAULTS = {
     errno.ENOSPC,
     errno.EROFS,
@@ -83,7 +166,7 @@ def _train(config: DictConfig) -> None:
     if HydraConfig.get().mode != RunMode.MULTIRUN:
         refuse_login_node(cast(DictConfig, HydraConfig.get()))
     settings = _named_for_sweep(training_settings(config, _given()))
-    from korotkoff.learn.training import train
+    from korotkoff.learn.train import train
 
     for path in train(settings):
         print(f"Trained: {path}")

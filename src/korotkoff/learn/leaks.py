@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from korotkoff.bundled import find_weights
-from korotkoff.learn.examples import Source
+from korotkoff.learn.dataset import RecordingSource
 from korotkoff.pressure.detectors import is_export
 
 if TYPE_CHECKING:
@@ -33,13 +33,13 @@ def checkpoint_of(model: str) -> Checkpoint | None:
     return load_checkpoint(find_weights(model))
 
 
-def seen_subjects(checkpoint: Checkpoint, sources: Iterable[Source]) -> set[str]:
+def seen_subjects(checkpoint: Checkpoint, sources: Iterable[RecordingSource]) -> set[str]:
     """Those of these subjects that the model saw, by name or by a file's content."""
     names, contents = checkpoint.seen_subjects, set(checkpoint.recordings)
     return {source.subject for source in sources if source.subject in names or source.content in contents}
 
 
-def warn_of_seen(checkpoint: Checkpoint, sources: Iterable[Source], model: str) -> str | None:
+def warn_of_seen(checkpoint: Checkpoint, sources: Iterable[RecordingSource], model: str) -> str | None:
     """Log and return a warning if the model saw any of these subjects."""
     if not (seen := seen_subjects(checkpoint, sources)):
         return None
@@ -51,7 +51,7 @@ def warn_of_seen(checkpoint: Checkpoint, sources: Iterable[Source], model: str) 
     return warning
 
 
-def warn_of_copies(sources: Iterable[Source]) -> None:
+def warn_of_copies(sources: Iterable[RecordingSource]) -> None:
     owners = defaultdict(set)
     for source in sources:
         owners[source.digest].add(source.subject)

@@ -13,14 +13,17 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 from torchmetrics.functional.classification import binary_auroc
 
-from korotkoff.learn.augment import augment_frames, augment_images
-from korotkoff.learn.batches import Batch, Round, Share, Step, TrainingBatches, ValidationBatches
-from korotkoff.learn.examples import Example
-from korotkoff.learn.optimiser import make_optimiser, one_cycle
-from korotkoff.learn.plan import plan_rounds
-from korotkoff.learn.room_noise import RoomNoise
+from korotkoff.learn.augment import RoomNoise, augment_frames, augment_images
+from korotkoff.learn.datamodule import Batch, Rank, Round, Step, TrainingBatches, ValidationBatches
+from korotkoff.learn.dataset import Example
+from korotkoff.learn.optimiser import (
+    freeze_early_layers,
+    make_optimiser,
+    one_cycle,
+    plan_rounds,
+    widen_first_weights,
+)
 from korotkoff.learn.settings import Settings
-from korotkoff.learn.shortcuts import freeze_early_layers, widen_first_weights
 from korotkoff.network.hardware import Hardware, keep_freed_memory
 from korotkoff.network.networks import Model
 
@@ -60,8 +63,8 @@ class BeatModule(LightningModule):
         hardware.lay_out(model)
 
     @property
-    def share(self) -> Share:
-        return Share(self.global_rank, self.trainer.world_size)
+    def share(self) -> Rank:
+        return Rank(self.global_rank, self.trainer.world_size)
 
     def train_dataloader(self) -> Round:
         return Round(self.batches, self.plan, self.share, self.device, lambda: self.current_epoch)

@@ -13,8 +13,8 @@ import filelock
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.output import unwritable
-from korotkoff.learn.examples import Source, digest_of
-from korotkoff.learn.room_noise import noise_digest
+from korotkoff.learn.augment import noise_digest
+from korotkoff.learn.dataset import RecordingSource, digest_of
 from korotkoff.learn.settings import Settings
 from korotkoff.network.checkpoint import FINAL, Checkpoint, Fold, load_checkpoint, load_tensors
 
@@ -35,7 +35,7 @@ def resume_path(checkpoint_path: Path) -> Path:
     return checkpoint_path.with_suffix(".resume")
 
 
-def data_digest(sources: list[Source]) -> str:
+def data_digest(sources: list[RecordingSource]) -> str:
     return digest_of([(source.subject, source.repeat, source.digest) for source in sources])
 
 
@@ -48,7 +48,9 @@ def _flatten(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def identify_run(settings: Settings, sources: list[Source], start: Checkpoint | None) -> dict[str, Any]:
+def identify_run(
+    settings: Settings, sources: list[RecordingSource], start: Checkpoint | None
+) -> dict[str, Any]:
     """All that shapes a fold's result. The hardware is left out, so that folds can run anywhere."""
     # The number of folds does not shape the final model, which therefore belongs with any number.
     folds = {} if settings.fold.lower() == FINAL else {"data.folds": settings.data.folds}
@@ -130,7 +132,7 @@ def runs_in(folder: Path) -> list[dict[str, Any]]:
 
 
 def settle_shortcuts(settings: Settings, earlier: Sequence[Mapping[str, Any]]) -> Settings:
-    """Unless the user says, a run goes on as it began, and a new one takes them where they apply."""
+    """Resolve `shortcuts: null`: on for a new pan2017 run from scratch, else as in its earlier folds."""
     model = settings.model
     they_apply, wanted = model.name == "pan2017" and not settings.checkpoint, model.schedule.shortcuts
     if wanted and not they_apply:

@@ -19,9 +19,6 @@ from torch import nn
 
 from korotkoff.errors import KorotkoffError
 
-# Which CUDA GPUs can really run this build of torch, and why the others cannot.
-
-
 # The CUDA 13 builds of torch, which pip takes by default, need at least these.
 DEFAULT_BUILD_CAPABILITY, DEFAULT_BUILD_DRIVER = (7, 5), 580
 OLDEST_CAPABILITY = (5, 0)  # of the CUDA 12.6 builds
@@ -149,7 +146,7 @@ MAY_TAKE_CUDA = ("auto", "gpu", "cuda")
 log = logging.getLogger(__name__)
 
 
-class Wishes(Protocol):
+class HardwareSettings(Protocol):
     """What the user asked for, under `trainer` in the config."""
 
     @property
@@ -201,7 +198,7 @@ def fastest_precision(device: str, gpus: Sequence[Gpu] = ()) -> str:
     return "bf16-mixed" if native else "32-true"
 
 
-def _choose_device(trainer: Wishes, found: Sequence[Gpu]) -> str:
+def _choose_device(trainer: HardwareSettings, found: Sequence[Gpu]) -> str:
     available = {
         "cuda": any(gpu.obstacle is None for gpu in found),
         "mps": torch.backends.mps.is_available(),
@@ -220,7 +217,9 @@ def _choose_device(trainer: Wishes, found: Sequence[Gpu]) -> str:
     return device
 
 
-def _choose_precision(trainer: Wishes, device: str, gpus: Sequence[Gpu], gains_from_16_bits: bool) -> str:
+def _choose_precision(
+    trainer: HardwareSettings, device: str, gpus: Sequence[Gpu], gains_from_16_bits: bool
+) -> str:
     precision = {"32": "32-true"}.get(trainer.precision, trainer.precision)
     if precision == "auto":
         return fastest_precision(device, gpus) if gains_from_16_bits else "32-true"
@@ -233,7 +232,7 @@ def _choose_precision(trainer: Wishes, device: str, gpus: Sequence[Gpu], gains_f
 
 
 def choose_hardware(
-    trainer: Wishes, gains_from_16_bits: bool, found: Sequence[Gpu] | None = None
+    trainer: HardwareSettings, gains_from_16_bits: bool, found: Sequence[Gpu] | None = None
 ) -> Hardware:
     """`found` holds the GPUs to choose from. By default they are the first `trainer.devices` that work."""
     if trainer.accelerator not in MAY_TAKE_CUDA:
@@ -253,17 +252,17 @@ def choose_hardware(
     return hardware
 
 
-def choose_places(
-    trainer: Wishes, gains_from_16_bits: bool, jobs: int, at_once: int | None
+def choose_devices(
+    trainer: HardwareSettings, gains_from_16_bits: bool, jobs: int, at_once: int | None
 ) -> list[Hardware]:
     """One device for each of the jobs that run at one time: by default, one job on each GPU that works."""
     found = find_gpus(min(jobs, at_once or jobs)) if trainer.accelerator in MAY_TAKE_CUDA else []
-    places = [choose_hardware(trainer, gains_from_16_bits, found)]
+    devices = [choose_hardware(trainer, gains_from_16_bits, found)]
     others = [gpu for gpu in found if gpu.obstacle is None][1:]
     for gpu in others:
         precision = _choose_precision(trainer, "cuda", [gpu], gains_from_16_bits)
-        places.append(Hardware("cuda", precision, trainer.tuned, (gpu,)))
-    return list(islice(cycle(places), min(jobs, at_once or len(places))))
+        devices.append(Hardware("cuda", precision, trainer.tuned, (gpu,)))
+    return list(islice(cycle(devices), min(jobs, at_once or len(devices))))
 
 
 def keep_freed_memory() -> None:

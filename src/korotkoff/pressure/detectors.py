@@ -24,15 +24,15 @@ from korotkoff.signals.resample import resample
 from korotkoff.signals.sound.frames import Framing, cut_beats, window_centres_s
 from korotkoff.signals.sound.level import sound_level, track_taps
 
-# The detector with no training: a threshold on band energy, at the tap's place in the pulse.
-
-
 LOUD_BEATS = 7
 
 
 @dataclass(frozen=True)
 class EnergyDetector:
-    """The defaults are within 0.1 point of the best in `benchmarks/energy.py`, on simulated subjects."""
+    """Score beats with no training, by a threshold on band energy at the tap's place in the pulse.
+
+    The defaults are within 0.1 point of the best in `benchmarks/energy.py`, on simulated subjects.
+    """
 
     band_hz: tuple[float, float] = (30.0, 150.0)
     reach_s: float = 0.08
@@ -47,9 +47,6 @@ class EnergyDetector:
     def from_levels(self, levels_db: Floats) -> Floats:
         loud_db = float(np.median(np.sort(levels_db)[-LOUD_BEATS:]))
         return expit((levels_db - max(self.share_of_loud * loud_db, self.least_db)) / self.softness_db)
-
-
-# Read an exported model and run it through onnxruntime, with no torch. docs/device.md has the format.
 
 
 FORMAT, FORMAT_VERSION = "korotkoff-export", 1
@@ -78,7 +75,7 @@ def sealed(content: bytes) -> bytes:
 
 
 class Export:
-    """An exported model, ready to score beats.
+    """An exported model, run through onnxruntime with no torch. docs/device.md has the format.
 
     Attributes:
         identity: The digest of the weights, as their checkpoint gives it.

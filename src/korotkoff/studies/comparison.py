@@ -19,9 +19,6 @@ from korotkoff.recording import Floats
 from korotkoff.studies.results import ENDS, RunResults
 from korotkoff.studies.variation import REACH_BEATS, SIGNIFICANCE
 
-# Match the recordings of several runs, or say why they are not the same data.
-
-
 REFERENCES = ["sbp_reference", "dbp_reference"]
 SAME_BEAT_S, SAME_BEAT_MMHG = 0.1, 3.0  # another release may find a pulse a little differently
 MOST_UNLIKE = 0.1  # and may find quite other pulses in this share of the recordings

@@ -13,8 +13,8 @@ import pandas as pd
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.output import to_plain
 from korotkoff.io.tables.row_cells import row_cells
-from korotkoff.learn.evaluate.scoring import Scored
-from korotkoff.learn.labels import Labels
+from korotkoff.learn.dataset import Labels
+from korotkoff.learn.evaluate.score import Scored
 from korotkoff.pressure.decode import best_run, first_and_last_pair
 from korotkoff.pressure.reading import reading_row
 from korotkoff.recording import Floats

@@ -13,11 +13,9 @@ import pandas as pd
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.output import FIGURE_SUFFIXES, check_writable, to_plain, write_json, write_table
-from korotkoff.learn.evaluate import page
-from korotkoff.learn.evaluate.example import check_example, example_section
-from korotkoff.learn.evaluate.final import describe_final
-from korotkoff.learn.evaluate.held_out import write_held_out
-from korotkoff.learn.evaluate.plan import plan_evaluation
+from korotkoff.learn.dataset import kind_of
+from korotkoff.learn.evaluate import report
+from korotkoff.learn.evaluate.model_card import describe_final, write_held_out
 from korotkoff.learn.evaluate.readings import (
     RULES,
     decode_table,
@@ -27,9 +25,8 @@ from korotkoff.learn.evaluate.readings import (
     score_rule,
     worst_first,
 )
-from korotkoff.learn.evaluate.scoring import Scores, score_plan
-from korotkoff.learn.evaluate.wording import headline
-from korotkoff.learn.examples import kind_of
+from korotkoff.learn.evaluate.report import check_example, example_section, headline
+from korotkoff.learn.evaluate.score import Scores, plan_evaluation, score_plan
 from korotkoff.learn.settings import Settings
 from korotkoff.report.page import write_page
 from korotkoff.report.provenance import DataKind, data_kind
@@ -121,12 +118,12 @@ def evaluate_run(settings: Settings, overridden: set[str]) -> str:
     summary = _about(settings, scores, kind) | {"readings": to_plain(errors), **to_plain(variation)}
     summary["pressure"] = to_plain({rule: score_rule(table) for rule, table in decoded.items()})
     sections = [
-        page.errors_section(summary, kind),
-        page.roc_section(roc_curve(scores.beats), variation, kind),
-        page.recordings_section(worst_first(readings)),
-        *page.study_sections(errors.all.agreement, variation, kind, settings.paper_points),
+        report.errors_section(summary, kind),
+        report.roc_section(roc_curve(scores.beats), variation, kind),
+        report.recordings_section(worst_first(readings)),
+        *report.study_sections(errors.all.agreement, variation, kind, settings.paper_points),
         example_section(scores, settings.example, kind),
-        page.rules_section(summary),
+        report.rules_section(summary),
     ]
     _write_tables(folder, scores.beats, readings)
     provenance = _provenance(summary, kind)

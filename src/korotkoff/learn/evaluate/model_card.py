@@ -1,22 +1,113 @@
-"""The final model's calibration and model card, from the held-out readings of the run's folds."""
+"""Write the final model's calibration and model card, from the held-out readings of the run's folds.
+
+Those figures are kept in `held_out.json` beside the checkpoints, as other data may take `results/RUN`.
+"""
 
 from __future__ import annotations
 
 import json
 import logging
 from contextlib import suppress
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.output import write_atomic, write_json
-from korotkoff.learn.evaluate.held_out import HeldOut, read_held_out
-from korotkoff.learn.evaluate.wording import SIMULATED, error_rows, pressure_lines
+from korotkoff.io.output import to_plain, write_atomic, write_json
+from korotkoff.learn.dataset import kind_of
+from korotkoff.learn.evaluate.readings import score_readings
+from korotkoff.learn.evaluate.report import SIMULATED, error_rows, pressure_lines
+from korotkoff.learn.evaluate.score import Scores
 from korotkoff.learn.runs import fold_path, load_final
 from korotkoff.learn.settings import Settings
 from korotkoff.network.checkpoint import FINAL, Checkpoint
-from korotkoff.pressure.calibration import FORMAT, FORMAT_VERSION, bundled_path, read_calibration
+from korotkoff.pressure import calibration as calibrations
+from korotkoff.pressure.calibration import bundled_path, read_calibration
+from korotkoff.pressure.fit_calibration import fit
 from korotkoff.pressure.intervals import FEWEST_READINGS
 from korotkoff.report.provenance import data_kind
+
+FILE = "held_out.json"
+FORMAT, FORMAT_VERSION = "korotkoff-held-out", 1
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The figures of the subjects that their fold's model never met.
+
+    Attributes:
+        run: The data's digest and the settings, which the final model must share.
+        subjects_seen: How many were left out, as the model that training started from had met them.
+        readings: As in `summary.json`. None if no subject is left.
+        calibration: The fields of a calibration but for its detector. None with too few readings.
+    """
+
+    run: dict[str, Any]
+    data: str
+    folds: int
+    missing_folds: list[int]
+    subjects: int
+    subjects_seen: int
+    beats: int
+    accuracy: float | None
+    readings: dict[str, Any] | None
+    calibration: dict[str, Any] | None
+
+
+def _calibration(scores: Scores, data: str) -> dict[str, Any] | None:
+    known = [
+        (scored.reading, scored.source.subject, scored.sbp_mmhg, scored.dbp_mmhg)
+        for scored in scores.recordings
+        if scored.reading and scored.source.subject not in scores.plan.seen
+    ]
+    advice = logging.getLogger(fit.__module__)
+    advice.disabled = True  # no model has these intervals yet; the card warns of few subjects once one does
+    try:
+        calibration = fit(known, "", data)
+    except KorotkoffError:  # too few readings
+        return None
+    finally:
+        advice.disabled = False
+    return {name: value for name, value in asdict(calibration).items() if name != "detector"}
+
+
+def write_held_out(folder: Path, scores: Scores, readings: pd.DataFrame) -> None:
+    plan, data = scores.plan, kind_of(scores.plan.sources).stored
+    assert plan.is_cross_validation and plan.checkpoint is not None
+    readings, beats = (table[~table["subject"].isin(plan.seen)] for table in (readings, scores.beats))
+    held_out = HeldOut(
+        run=plan.checkpoint.run,
+        data=data,
+        folds=plan.checkpoint.folds,
+        missing_folds=plan.missing_folds,
+        subjects=readings["subject"].nunique(),
+        subjects_seen=len(plan.seen),
+        beats=len(beats),
+        accuracy=(beats["label"] == beats["predicted"]).mean(),
+        readings=to_plain(score_readings(readings)) if len(readings) else None,
+        calibration=_calibration(scores, data),
+    )
+    write_json(folder / FILE, {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(held_out)})
+
+
+def read_held_out(folder: Path) -> HeldOut | None:
+    if not (path := folder / FILE).exists():
+        return None
+    try:
+        content = json.loads(path.read_bytes())
+        if content["format_version"] > FORMAT_VERSION:
+            held_out = None
+        else:
+            held_out = HeldOut(**{field.name: content[field.name] for field in fields(HeldOut)})
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        remedy = f"Write it again with `python evaluate.py name={folder.name}`"
+        raise KorotkoffError("is damaged, or cannot be read", remedy, path) from error
+    if held_out is None:
+        raise KorotkoffError("comes from a later release", "Upgrade korotkoff", path)
+    return held_out
+
 
 CARD = "model_card.md"
 ORIGIN = "held-out folds"  # marks the calibrations that are ours to replace
@@ -45,7 +136,11 @@ def _update_calibration(path: Path, final: Checkpoint, held_out: HeldOut | None)
     if _is_users(path):
         log.warning("%s was not made from the folds, and is kept. Move it away to use theirs", path)
     elif held_out and held_out.calibration:
-        about = {"format": FORMAT, "format_version": FORMAT_VERSION, "origin": ORIGIN}
+        about = {
+            "format": calibrations.FORMAT,
+            "format_version": calibrations.FORMAT_VERSION,
+            "origin": ORIGIN,
+        }
         write_json(path, {**about, "detector": final.weights_digest, **held_out.calibration})
     elif held_out:
         path.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""Batches of frames, in an order set by the seed and the step alone, so that a resumed run repeats it."""
+"""Serve labelled beats to torch and Lightning, in an order that a resumed run repeats."""
 
 from __future__ import annotations
 
@@ -13,15 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from korotkoff.learn.examples import Example
-from korotkoff.learn.plan import Plan
-from korotkoff.learn.shortcuts import FAR_SHARE, is_near_an_end
+from korotkoff.learn.dataset import Example
+from korotkoff.learn.optimiser import FAR_SHARE, StepSchedule, is_near_an_end
 
 SHORTEST_CROP = 0.7  # of a deflation; cropping also shows runs that were cut off at either end
 STEPS_AHEAD = 4
 
 
-class Piece(NamedTuple):
+class BeatSlice(NamedTuple):
     example: int
     first_beat: int
     beats: int
@@ -39,13 +38,13 @@ class Batch(NamedTuple):
 Step = list[Batch]  # one, unless a fold resumes with another number of processes
 
 
-def _deflations(lengths: np.ndarray, batch_size: int, rng: np.random.Generator) -> list[list[Piece]]:
+def _deflations(lengths: np.ndarray, batch_size: int, rng: np.random.Generator) -> list[list[BeatSlice]]:
     """Deflations of like length share a batch and are cropped to one, so nothing is padded."""
     order = np.argsort(lengths * rng.uniform(0.92, 1.08, len(lengths)))
     plan = []
     for group in np.array_split(order, max(len(order) // batch_size, 1)):
         kept = max(int(lengths[group].min() * min(rng.uniform(SHORTEST_CROP, 1.3), 1)), 1)
-        plan.append([Piece(int(i), int(rng.integers(lengths[i] - kept + 1)), kept) for i in group])
+        plan.append([BeatSlice(int(i), int(rng.integers(lengths[i] - kept + 1)), kept) for i in group])
     return [plan[i] for i in rng.permutation(len(plan))]
 
 
@@ -55,7 +54,7 @@ class _Source:
         self.lengths = np.array([len(example.labels) for example in examples])
         self.starts = np.cumsum(self.lengths) - self.lengths
 
-    def gather(self, pieces: list[Piece]) -> Batch:
+    def gather(self, pieces: list[BeatSlice]) -> Batch:
         rows = []
         for index, first, length, weight in pieces:
             example, beats = self.examples[index], slice(first, first + length)
@@ -67,14 +66,14 @@ class _Source:
 
 
 @dataclass(frozen=True)
-class Share:
+class Rank:
     """Which of several processes this is."""
 
     rank: int = 0
     processes: int = 1
 
 
-ALONE = Share()
+ALONE = Rank()
 
 
 class TrainingBatches(_Source):
@@ -99,7 +98,7 @@ class TrainingBatches(_Source):
         items = len(examples) if whole_deflations else len(self.is_easy) - self.spared
         self.epoch_batches = max(items // batch_size, 1)
 
-    def _single_beats(self, rng: np.random.Generator) -> list[list[Piece]]:
+    def _single_beats(self, rng: np.random.Generator) -> list[list[BeatSlice]]:
         """An easy beat that is drawn stands for those that were spared, so the loss is that of all beats."""
         order = rng.permutation(len(self.is_easy))
         order = np.delete(order, rng.permutation(np.flatnonzero(self.is_easy[order]))[: self.spared])
@@ -111,10 +110,10 @@ class TrainingBatches(_Source):
             part = slice(number * self.batch_size, (number + 1) * self.batch_size)
             beats, shares = order[part] - self.starts[owners[part]], weights[part] / weights[part].mean()
             rows = zip(owners[part].tolist(), beats.tolist(), shares.tolist(), strict=True)
-            batches.append([Piece(owner, beat, 1, share) for owner, beat, share in rows])
+            batches.append([BeatSlice(owner, beat, 1, share) for owner, beat, share in rows])
         return batches
 
-    def _arrange(self, epoch: int) -> list[list[Piece]]:
+    def _arrange(self, epoch: int) -> list[list[BeatSlice]]:
         rng = np.random.default_rng([self.seed, epoch])
         return (
             _deflations(self.lengths, self.batch_size, rng)
@@ -122,7 +121,7 @@ class TrainingBatches(_Source):
             else self._single_beats(rng)
         )
 
-    def _part(self, batches: list[list[Piece]], share: Share) -> Step:
+    def _part(self, batches: list[list[BeatSlice]], share: Rank) -> Step:
         """One process's part of a step, weighted so that the mean over processes is the step's mean loss."""
         if share.processes == len(batches):
             return [self.gather(batches[share.rank])]
@@ -134,7 +133,7 @@ class TrainingBatches(_Source):
             step.append(batch._replace(weights=batch.weights * weight))
         return step
 
-    def stream(self, first_step: int = 0, step_batches: int = 1, share: Share = ALONE) -> Iterator[Step]:
+    def stream(self, first_step: int = 0, step_batches: int = 1, share: Rank = ALONE) -> Iterator[Step]:
         """A step holds the same beats however many processes share it."""
         epoch_steps = max(self.epoch_batches // step_batches, 1)
         first_epoch, skipped = divmod(first_step, epoch_steps)
@@ -167,8 +166,8 @@ class Round:
     """What Lightning takes for an epoch: the next steps of the stream."""
 
     batches: TrainingBatches
-    plan: Plan
-    share: Share
+    plan: StepSchedule
+    share: Rank
     device: torch.device
     number: Callable[[], int]
 
@@ -184,7 +183,7 @@ class Round:
 class ValidationBatches(_Source):
     """Each recording whole, on exactly one process."""
 
-    def __init__(self, examples: Sequence[Example], frame_samples: int, share: Share = ALONE) -> None:
+    def __init__(self, examples: Sequence[Example], frame_samples: int, share: Rank = ALONE) -> None:
         super().__init__(examples, frame_samples)
         # A process with no batch would skip the epoch's end, where the others wait for it.
         self.mine = range(share.rank, len(examples), share.processes) or range(1)
@@ -194,4 +193,4 @@ class ValidationBatches(_Source):
 
     def __iter__(self) -> Iterator[Batch]:
         for index in self.mine:
-            yield self.gather([Piece(index, 0, int(self.lengths[index]))])
+            yield self.gather([BeatSlice(index, 0, int(self.lengths[index]))])
