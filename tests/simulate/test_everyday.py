@@ -87,7 +87,7 @@ def test_a_hand_pump_rests_between_its_strokes(scene):
 
 def test_taps_can_keep_still_scatter_and_split(scene):
     def taps(**changes):
-        voice = replace(scene.subject.voice, closing_db=-99, murmur_gain=0, **changes)
+        voice = replace(scene.subject.voice, closing_db=-99, murmur_gain=0, transit_s=(0, 0), **changes)
         subject = replace(scene.subject, voice=voice)
         midway = np.full(40 * RATE_HZ, (subject.sbp_mmhg + subject.dbp_mmhg) / 2)
         truth = render(subject, scene.room, scene.device, midway, np.random.default_rng(1))[1]
@@ -100,11 +100,17 @@ def test_taps_can_keep_still_scatter_and_split(scene):
 
 
 @pytest.mark.parametrize(
-    ("condition", "sound_sd", "cuff_mean_mmhg"),
-    [("healthy", 0.0210007, 74.442545), ("mixed", 0.01864531, 90.333753)],
+    ("version", "condition", "sound_sd", "cuff_mean_mmhg"),
+    [
+        (1, "healthy", 0.0210007, 74.442545),
+        (1, "mixed", 0.01864531, 90.333753),
+        (1, "everyday", 0.05788677, 68.121138),
+        (2, "healthy", 0.02105528, 74.442545),
+        (2, "everyday", 0.05798849, 68.171083),
+    ],
 )
-def test_a_seed_gives_the_recording_that_it_always_gave(condition, sound_sd, cuff_mean_mmhg):
-    """Stored runs name their simulated recordings by seed and condition alone."""
-    recording = simulate_deflation(2, condition=condition).recording
+def test_a_seed_gives_the_recording_that_it_always_gave(version, condition, sound_sd, cuff_mean_mmhg):
+    """Stored runs name their simulated recordings by version, seed and condition alone."""
+    recording = simulate_deflation(2, condition=condition, version=version).recording
     assert recording.sound.samples.std() == pytest.approx(sound_sd, rel=1e-5)
     assert recording.cuff.samples.mean() == pytest.approx(cuff_mean_mmhg, rel=1e-6)

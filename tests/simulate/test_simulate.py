@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from korotkoff import find_pulses, read_recording
+from korotkoff import KorotkoffError, find_pulses, read_recording
+from korotkoff.signals.cuff.pulses import steepest_rises_s
 from korotkoff.simulate.conditions import CONDITIONS, draw_scene
 from korotkoff.simulate.deflation import record_deflation, simulate_deflation
+from korotkoff.simulate.render import Simulated
 from korotkoff.simulate.subjects import draw_subject
 
 
@@ -26,10 +28,65 @@ def test_the_default_cohort_is_shaped_like_the_papers():
 
 
 def test_a_tap_moves_from_the_pulses_peak_to_its_foot():
-    truth = simulate_deflation(1).truth
+    truth = simulate_deflation(1, version=1).truth
     place = (truth.taps.onset_s - truth.beats.foot_s) / (truth.beats.peak_s - truth.beats.foot_s)
     deflating = truth.taps.opens & (np.arange(len(place)) > truth.cuff_mmhg.argmax())
     assert place[deflating][0] > 0.7 and place[deflating][-1] < 0.15
+
+
+def ridge_ms(made):
+    """From each steepest rise that the cuff trace shows to its tap's loudest moment, from SBP to DBP."""
+    pulses = find_pulses(made.recording.cuff)
+    inside = (pulses.time_s > made.columns["true_pulses_from_s"]) & (
+        pulses.time_s < made.columns["true_pulses_to_s"]
+    )
+    power = np.convolve(made.truth.taps.samples**2, np.hanning(41), "same")
+    starts = ((steepest_rises_s(pulses)[inside] - 0.1) * 2000).astype(int)
+    return np.array([power[start : start + 800].argmax() / 2 - 100 for start in starts])
+
+
+def test_the_taps_come_down_to_the_steepest_rise_as_real_ones_do():
+    ridges = [ridge_ms(simulate_deflation(number)) for number in range(1, 10)]
+    course_ms = np.median([(r[:2].mean(), r[len(r) // 2], r[-2:].mean()) for r in ridges], axis=0)
+    assert course_ms == pytest.approx([88, 32, 9], abs=12)  # the medians of seven real deflations
+
+
+@pytest.mark.parametrize(
+    ("rig", "later_ms"),
+    # At low frequencies, a second-order Butterworth filter delays by √2 / (2π × 8 Hz).
+    [({"latency_s": 0.1}, 100), ({"cuff_cut_hz": 8.0}, -28), ({"cuff_rate_hz": 50.0}, 0)],
+)
+def test_a_rig_moves_the_whole_ridge_and_the_same_pulses_sound(rig, later_ms):
+    rng = np.random.default_rng(2)
+    scene = draw_scene(draw_subject(rng), rng)
+    plain, moved = (
+        ridge_ms(Simulated("", *record_deflation(replace(scene, device=device), np.random.default_rng(0))))
+        for device in (scene.device, replace(scene.device, **rig))
+    )
+    assert len(moved) == len(plain)
+    assert np.median(moved - plain) == pytest.approx(later_ms, abs=4)
+
+
+def test_a_reflected_wave_moves_the_peak_late_once_the_artery_is_open():
+    def rise_to_peak_s(condition):
+        made = simulate_deflation(2, condition=condition)
+        pulses = find_pulses(made.recording.cuff)
+        return (pulses.time_s - steepest_rises_s(pulses))[[0, 1, 2, -3, -2, -1]].reshape(2, 3).mean(axis=1)
+
+    above_sbp_s, below_dbp_s = rise_to_peak_s("late-peak") - rise_to_peak_s("healthy")
+    assert abs(above_sbp_s) < 0.015 and below_dbp_s > 0.03
+
+
+def test_the_phases_come_in_order():
+    truth = simulate_deflation(1).truth
+    falling = truth.taps.phase[truth.cuff_mmhg.argmax() :]
+    assert list(dict.fromkeys(falling)) == sorted(set(falling)) and {0, 1, 5} <= set(falling)
+    assert (np.isin(truth.taps.phase, [1, 2, 3, 4]) == truth.taps.opens).all()
+
+
+def test_an_unknown_version_is_refused():
+    with pytest.raises(KorotkoffError, match="no version 3"):
+        simulate_deflation(1, version=3)
 
 
 def test_files_hold_what_was_simulated_whatever_the_cohorts_size(cli, tmp_path):

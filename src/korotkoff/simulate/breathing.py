@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from korotkoff.simulate.conditions import Ramp, draw_scene
+from korotkoff.simulate.conditions import VERSION, Ramp, draw_scene
 from korotkoff.simulate.deflation import record_deflation, subject_name
 from korotkoff.simulate.draws import Rng, bounded_normal
 from korotkoff.simulate.heart import draw_breaths, draw_heartbeats
@@ -44,10 +44,10 @@ def _normal_and_deep(rng: Rng) -> dict[str, Subject]:
     }
 
 
-def _subject_recordings(name: str, rng: Rng) -> list[Simulated] | None:
+def _subject_recordings(name: str, rng: Rng, version: int) -> list[Simulated] | None:
     """None for a person whose sounds pass too quickly to be analysed."""
     states = _normal_and_deep(rng)
-    scene, rate_mmhg_per_s = draw_scene(states["normal"], rng), rng.uniform(2, 3)
+    scene, rate_mmhg_per_s = draw_scene(states["normal"], rng, version), rng.uniform(2, 3)
     recordings = []
     for pattern, subject in states.items():
         ramp = Ramp(INFLATED_MMHG - subject.sbp_mmhg, scene.ramp.below_dbp_mmhg, rate_mmhg_per_s, 0.0)
@@ -62,10 +62,10 @@ def _subject_recordings(name: str, rng: Rng) -> list[Simulated] | None:
     return recordings
 
 
-def subject_recordings(number: int, seed: int) -> Iterator[Simulated]:
+def subject_recordings(number: int, seed: int, version: int = VERSION) -> Iterator[Simulated]:
     rng, recordings = np.random.default_rng([seed, number]), None
     while recordings is None:
-        recordings = _subject_recordings(subject_name(number, seed), rng)
+        recordings = _subject_recordings(subject_name(number, seed), rng, version)
     yield from recordings
 
 

@@ -13,6 +13,11 @@ from korotkoff.simulate.intrusions import Intrusion
 from korotkoff.simulate.rooms import Room, draw_room
 from korotkoff.simulate.subjects import Subject
 
+# A stored run names the version that it learnt from, so a released version's recordings never change.
+# In version 1 the taps come about 30 ms too early in the pulse, and sensors add no delay.
+VERSIONS = (1, 2)
+VERSION = VERSIONS[-1]
+
 
 @dataclass(frozen=True)
 class Ramp:
@@ -31,14 +36,28 @@ class Scene:
     room: Room
     device: Device
     ramp: Ramp
+    version: int = VERSION
 
 
-def draw_scene(subject: Subject, rng: Rng) -> Scene:
+def _aside(rng: Rng) -> Rng:
+    """Give a stream for the draws that version 1 lacks, so that both versions draw the same people."""
+    return rng.spawn(1)[0]
+
+
+def draw_scene(subject: Subject, rng: Rng, version: int = VERSION) -> Scene:
     """Pan 2017's protocol, a linear 2 to 3 mmHg/s, in any room and through any device."""
+    if version not in VERSIONS:
+        raise KorotkoffError(
+            f"the simulator has no version {version!r}", f"Choose from {', '.join(map(str, VERSIONS))}"
+        )
     ramp = Ramp(
         rng.uniform(25, 50), rng.uniform(20, 34), rng.uniform(2, 3), sometimes(rng, 0.3, rng.uniform(0, 0.3))
     )
-    return Scene(subject, draw_room(rng), draw_device(rng), ramp)
+    scene = Scene(subject, draw_room(rng), draw_device(rng), ramp, version)
+    if version == 1:
+        return scene
+    at_dbp_s, more_s = _aside(rng).uniform((0.012, 0.0), (0.04, 0.05)).tolist()
+    return _with(scene, "voice", transit_s=(at_dbp_s, at_dbp_s + more_s))
 
 
 def _with(scene: Scene, part: str, **changes: Any) -> Scene:
@@ -152,6 +171,27 @@ def _other_taps(scene: Scene, rng: Rng) -> Scene:
     return _with(scene, "subject", upstroke_s=rng.uniform(0.09, 0.21))
 
 
+def _slow_logger(scene: Scene, rng: Rng) -> Scene:
+    """A microcontroller reads the pressure seldom, and in coarse steps."""
+    step_mmhg = log_uniform(rng, 0.1, 1.5)
+    return _with(scene, "device", cuff_rate_hz=log_uniform(rng, 20, 100), cuff_step_mmhg=step_mmhg)
+
+
+def _late_peak(scene: Scene, rng: Rng) -> Scene:
+    """As the artery opens, a reflected wave rounds the cuff's pulse, and its peak jumps later."""
+    return _with(scene, "subject", reflection=rng.uniform(0.25, 0.7), reflection_s=rng.uniform(0.09, 0.17))
+
+
+def _soft_start(scene: Scene, rng: Rng) -> Scene:
+    return _with(scene, "voice", first_db=rng.uniform(-22, -8), rise_mmhg=rng.uniform(8, 25))
+
+
+def _early_gap(scene: Scene, rng: Rng) -> Scene:
+    """At any pressure, only a few taps come before the gap."""
+    top = rng.uniform(0.72, 0.9)
+    return _with(scene, "voice", gap=(top - rng.uniform(0.12, 0.35), top))
+
+
 # What laboratories add to a clinic, each with its chance in the `everyday` blend.
 _EVERYDAY: dict[str, tuple[Condition, float]] = {
     "clatter": (_intruding("clatter", (-10, 10)), 0.3),
@@ -167,8 +207,17 @@ _EVERYDAY: dict[str, tuple[Condition, float]] = {
     "other-microphone": (_other_microphone, 0.4),
     "other-taps": (_other_taps, 0.6),
 }
+# Version 1's blends draw none of these.
+_SINCE_VERSION_2: dict[str, tuple[Condition, float]] = {
+    "slow-sensor": (lambda s, rng: _with(s, "device", cuff_cut_hz=log_uniform(rng, 3, 20)), 0.2),
+    "latency": (lambda s, rng: _with(s, "device", latency_s=rng.uniform(0.01, 0.15)), 0.2),
+    "slow-logger": (_slow_logger, 0.08),
+    "late-peak": (_late_peak, 0.5),
+    "soft-start": (_soft_start, 0.15),
+    "early-gap": (_early_gap, 0.1),
+}
 DOOR_DB = 12.0
-EVERYDAY = {name: condition for name, (condition, _) in _EVERYDAY.items()}
+EVERYDAY = {name: condition for name, (condition, _) in (_EVERYDAY | _SINCE_VERSION_2).items()}
 
 
 def _quiet_clinic(scene: Scene, rng: Rng) -> Scene:
@@ -191,12 +240,17 @@ def _mixed(scene: Scene, rng: Rng) -> Scene:
     return _no_taps(scene, rng) if rng.random() < 0.06 else scene
 
 
-def _everyday(scene: Scene, rng: Rng) -> Scene:
-    """Any blend of the everyday conditions and the hard ones."""
-    for condition, chance in _EVERYDAY.values():
+def _blend(scene: Scene, chances: dict[str, tuple[Condition, float]], rng: Rng) -> Scene:
+    for condition, chance in chances.values():
         if rng.random() < chance:
             scene = condition(scene, rng)
-    return _mixed(scene, rng)
+    return scene
+
+
+def _everyday(scene: Scene, rng: Rng) -> Scene:
+    """Any blend of the everyday conditions and the hard ones."""
+    scene = _mixed(_blend(scene, _EVERYDAY, rng), rng)
+    return scene if scene.version == 1 else _blend(scene, _SINCE_VERSION_2, _aside(rng))
 
 
 def _laboratory(scene: Scene, rng: Rng) -> Scene:

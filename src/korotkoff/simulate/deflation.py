@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from korotkoff.recording import Floats, Recording
-from korotkoff.simulate.conditions import Scene, draw_scene, find_condition
+from korotkoff.simulate.conditions import VERSION, Scene, draw_scene, find_condition
 from korotkoff.simulate.draws import Rng
 from korotkoff.simulate.render import Simulated, Truth, render
 from korotkoff.simulate.rooms import machine_noise
@@ -76,7 +77,8 @@ def record_deflation(
     )
     deflating = (truth.beats.foot_s > pump_s[1]) & (truth.beats.peak_s < release_s)
     sbp_mmhg, dbp_mmhg = _observe(truth, deflating, rng)
-    sounds_s = truth.taps.onset_s[deflating & truth.taps.opens & (truth.taps.level_db > 0)]
+    sounding = np.flatnonzero(deflating & truth.taps.opens & (truth.taps.level_db > 0))
+    sounds_s = truth.taps.onset_s[sounding]
     columns = {
         "sbp": sbp_mmhg,
         "dbp": dbp_mmhg,
@@ -85,6 +87,10 @@ def record_deflation(
         "true_first_sound_s": round(sounds_s[0], 3) if len(sounds_s) else np.nan,
         "true_last_sound_s": round(sounds_s[-1], 3) if len(sounds_s) else np.nan,
     }
+    if scene.version > 1:  # a rig's delays can put a tap nearer to another pulse than to its own
+        feet_s = (truth.beats.foot_s + truth.cuff_delay_s).round(3)
+        columns["true_pulses_from_s"] = feet_s[sounding[0]] if len(sounding) else np.nan
+        columns["true_pulses_to_s"] = feet_s[sounding[-1] + 1] if len(sounding) else np.nan
     return recording, truth, columns
 
 
@@ -92,12 +98,17 @@ def subject_name(number: int, seed: int) -> str:
     return f"sim{seed}-{number:03d}"
 
 
-def simulate_deflation(number: int, repeat: int = 1, seed: int = 0, condition: str = "healthy") -> Simulated:
-    """One repeat of one subject. It depends on these four values alone, never on the cohort's size."""
+def simulate_deflation(
+    number: int, repeat: int = 1, seed: int = 0, condition: str = "healthy", version: int = VERSION
+) -> Simulated:
+    """Simulate one repeat of one subject. It depends on these values alone, never on the cohort's size.
+
+    `version` 1 repeats the first release's recordings, whose taps come too early in the pulse.
+    """
     rng = np.random.default_rng([seed, number, 0])
-    scene = find_condition(condition)(draw_scene(draw_subject(rng), rng), rng)
+    scene = find_condition(condition)(draw_scene(draw_subject(rng), rng, version), rng)
     rng = np.random.default_rng([seed, number, repeat])
-    scene = Scene(on_another_occasion(scene.subject, rng), scene.room, scene.device, scene.ramp)
+    scene = replace(scene, subject=on_another_occasion(scene.subject, rng))
     recording, truth, columns = record_deflation(scene, rng)
     subject = subject_name(number, seed)
     return Simulated(
@@ -106,7 +117,7 @@ def simulate_deflation(number: int, repeat: int = 1, seed: int = 0, condition: s
 
 
 def subject_recordings(
-    number: int, seed: int, repeats: int = REPEATS, condition: str = "healthy"
+    number: int, seed: int, repeats: int = REPEATS, condition: str = "healthy", version: int = VERSION
 ) -> Iterator[Simulated]:
     for repeat in range(1, repeats + 1):
-        yield simulate_deflation(number, repeat, seed, condition)
+        yield simulate_deflation(number, repeat, seed, condition, version)

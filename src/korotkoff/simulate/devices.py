@@ -33,6 +33,14 @@ class Device:
     decimation: int = 1  # the sound was stored at RATE_HZ over this
     modes: tuple[tuple[float, float, float], ...] = ()  # of a bell and its tubing: Hz, Q and gain
     steep_cut_hz: float = 0.0  # an amplifier's low-pass filter; 0 for none
+    latency_s: float = 0.0  # of the sound card
+    cuff_cut_hz: float = 0.0  # the pressure sensor's low-pass filter; 0 for none
+    cuff_rate_hz: float = RATE_HZ  # how often the pressure is read
+
+    @property
+    def cuff_delay_s(self) -> float:
+        """How late the pressure sensor shows a slow change."""
+        return float(np.sqrt(2) / (2 * np.pi * self.cuff_cut_hz)) if self.cuff_cut_hz else 0.0
 
 
 def draw_device(rng: Rng) -> Device:
@@ -93,5 +101,13 @@ def record_sound(device: Device, taps: Floats, noise: Floats, rng: Rng) -> Float
 
 
 def record_cuff(device: Device, cuff_mmhg: Floats, rng: Rng) -> Floats:
+    """What the pressure sensor and its converter keep, joined up again at RATE_HZ."""
+    if device.cuff_cut_hz:
+        low_pass = signal.butter(2, device.cuff_cut_hz, fs=RATE_HZ, output="sos")
+        cuff_mmhg = cuff_mmhg[0] + signal.sosfilt(low_pass, cuff_mmhg - cuff_mmhg[0])
     noisy_mmhg = cuff_mmhg + device.cuff_noise_mmhg * rng.standard_normal(len(cuff_mmhg))
-    return np.round(noisy_mmhg / device.cuff_step_mmhg) * device.cuff_step_mmhg
+    stored_mmhg = np.round(noisy_mmhg / device.cuff_step_mmhg) * device.cuff_step_mmhg
+    if (step := round(RATE_HZ / device.cuff_rate_hz)) == 1:
+        return stored_mmhg
+    samples = np.arange(len(stored_mmhg))
+    return np.interp(samples, samples[::step], stored_mmhg[::step])

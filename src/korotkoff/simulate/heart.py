@@ -35,6 +35,11 @@ class Heartbeats:
     modulation: Floats  # by breathing, between -depth and depth
     ectopic: np.ndarray
 
+    @property
+    def upstroke_mmhg_per_s(self) -> Floats:
+        """The mean slope from foot to peak. The upstroke is a quarter sine, π/2 times as steep at first."""
+        return (self.sbp_mmhg - self.dbp_mmhg) / (self.peak_s - self.foot_s)
+
 
 def draw_breaths(breathing: Breathing, duration_s: float, rng: Rng) -> Breaths:
     step_s = 0.05
@@ -115,7 +120,7 @@ def _volume(subject: Subject, transmural_mmhg: Floats) -> Floats:
 
 
 def cuff_pulses_mmhg(subject: Subject, beats: Heartbeats, times_s: Floats, cuff_mmhg: Floats) -> Floats:
-    """What the artery adds to the cuff's pressure; zero at every foot."""
+    """What the artery adds to the cuff's pressure. With no reflection, it is zero at every foot."""
     artery_mmhg, feet_mmhg = _artery_mmhg(subject, beats, times_s)
     swelling = _volume(subject, artery_mmhg - cuff_mmhg) - _volume(subject, feet_mmhg - cuff_mmhg)
     sweep_mmhg = np.linspace(subject.dbp_mmhg, subject.sbp_mmhg, 30)
@@ -124,10 +129,16 @@ def cuff_pulses_mmhg(subject: Subject, beats: Heartbeats, times_s: Floats, cuff_
     )
     edge = (artery_mmhg - feet_mmhg) / (subject.sbp_mmhg - subject.dbp_mmhg)
     shape = (1 - subject.edge_share) * swelling / largest.max() + subject.edge_share * edge
+    step_s = times_s[1] - times_s[0]
+    if subject.reflection:
+        opened = np.clip((subject.sbp_mmhg - cuff_mmhg) / (subject.sbp_mmhg - subject.dbp_mmhg), 0, 1)
+        delay_s = min(subject.reflection_s, 0.2 * 60 / subject.pulse_rate_bpm)
+        echo = np.interp(times_s - delay_s, times_s, gaussian_filter1d(shape, 0.03 / step_s))
+        share = subject.reflection * opened
+        shape = (shape + share * echo) / (1 + share / 3)  # so that the pulse is about as high as before
     swing = 1 + subject.breathing.pulse_swing * np.interp(times_s, beats.peak_s, beats.modulation)
     # A softer cuff turns the same swelling into less pressure.
     coupling = np.clip(2 * cuff_mmhg / (subject.sbp_mmhg + subject.dbp_mmhg), 0, 1)
-    step_s = times_s[1] - times_s[0]
     return gaussian_filter1d(subject.cuff_pulse_mmhg * shape * swing * coupling, 0.01 / step_s)
 
 

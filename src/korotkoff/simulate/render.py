@@ -35,6 +35,7 @@ class Truth:
     cuff_mmhg: Floats  # the baseline at each beat's peak
     taps: Taps
     breaths: Breaths
+    cuff_delay_s: float = 0.0  # the recorded cuff trace shows `beats` this much later
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +77,9 @@ def render(
     cuff_mmhg = record_cuff(device, baseline_mmhg + np.interp(times_s, slow_s, ripple_mmhg), rng)
 
     at_peaks_mmhg = np.interp(beats.peak_s, times_s, baseline_mmhg)
-    taps = draw_taps(subject, beats, at_peaks_mmhg, room.density(EVENT_HZ), len(times_s), rng)
+    taps = draw_taps(
+        subject, beats, at_peaks_mmhg, room.density(EVENT_HZ), len(times_s), rng, device.latency_s
+    )
     noise = room_noise(room, len(times_s), motions_s, rng) + extra_noise
     for intrusion in room.intrusions:
         tap = unit_tap(subject.voice, room.density(EVENT_HZ))
@@ -91,4 +94,4 @@ def render(
     recording = Recording(
         Signal(cuff_mmhg, RATE_HZ, "mmHg", "cuff"), Signal(sound, RATE_HZ, "", "sound"), ecg, resp
     )
-    return recording, Truth(subject, beats, at_peaks_mmhg, taps, breaths)
+    return recording, Truth(subject, beats, at_peaks_mmhg, taps, breaths, device.cuff_delay_s)

@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from korotkoff.simulate.conditions import draw_scene
+from korotkoff.simulate.conditions import VERSION, draw_scene
 from korotkoff.simulate.deflation import subject_name
 from korotkoff.simulate.render import Simulated, render
 from korotkoff.simulate.subjects import draw_subject
@@ -23,9 +23,9 @@ DEPTHS = {0.2: 1.25, 0.3: 1.0}
 EXTRA_LAG_CYCLES = {0.2: -0.015, 0.3: 0.015}
 
 
-def subject_recordings(number: int, seed: int) -> Iterator[Simulated]:
+def subject_recordings(number: int, seed: int, version: int = VERSION) -> Iterator[Simulated]:
     rng = np.random.default_rng([seed, number, 0])
-    scene, name = draw_scene(draw_subject(rng), rng), subject_name(number, seed)
+    scene, name = draw_scene(draw_subject(rng), rng, version), subject_name(number, seed)
     person = scene.subject
     sbp_mmhg, dbp_mmhg = 2 * round(person.sbp_mmhg / 2), 2 * round(person.dbp_mmhg / 2)
     held_mmhg = {"high": sbp_mmhg - 10, "medium": (sbp_mmhg + dbp_mmhg) / 2, "low": dbp_mmhg + 10}

@@ -54,6 +54,8 @@ class Voice:
     split_db: float | None = None  # a second tap, as the reflected wave lifts the pulse again
     scatter_s: float = 0.0  # SD of a tap's time about the moment that the upstroke crosses the cuff
     travel: float = 1.0  # the share of the upstroke that the tap moves through, from SBP to DBP
+    # The opening takes time to run under the cuff to the stethoscope, and longer the tighter the cuff is.
+    transit_s: tuple[float, float] = (0.0, 0.0)  # at DBP, and at SBP
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Subject:
     sbp_mmhg: float
     dbp_mmhg: float
     pulse_rate_bpm: float
-    qkd_s: float  # Q onset to the pulse's foot, where the sound fires with the cuff at DBP
+    qkd_s: float  # Q onset to the pulse's foot at the cuff, where the artery opens with the cuff at DBP
     upstroke_s: float
     dicrotic: float
     beat_sd_mmhg: float
@@ -72,6 +74,8 @@ class Subject:
     breathing: Breathing
     voice: Voice
     rhythm: Rhythm = "sinus"
+    reflection: float = 0.0  # the share of the cuff pulse that comes back from the forearm, once it is open
+    reflection_s: float = 0.15  # and how much later
 
 
 def draw_breathing(rng: Rng) -> Breathing:

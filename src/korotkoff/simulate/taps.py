@@ -17,6 +17,8 @@ EVENT_S = np.arange(640) / RATE_HZ
 EVENT_HZ = fft.rfftfreq(len(EVENT_S), 1 / RATE_HZ)
 HEARD = (EVENT_HZ >= 30) & (EVENT_HZ <= 250)
 EAR_S = 0.04  # the ear sums a short sound over about this long
+MURMUR_DB = -10.0  # of the tap's energy: from here a sound counts as phase II
+MUFFLED = 0.3  # of the way to a dull thud: from here a sound counts as phase IV
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +26,12 @@ class Taps:
     """The noise-free sound, and one value per heartbeat."""
 
     samples: Floats
-    onset_s: Floats
+    onset_s: Floats  # in the recorded sound, so with the sound card's latency
     opens: np.ndarray  # the cuff lies between this beat's own DBP and SBP
     level_db: Floats  # above the room's steady noise
+    murmur_db: Floats  # the murmur's energy against the tap's
+    muffling: Floats  # 0 for a clear tap, 1 for a dull thud
+    phase: np.ndarray  # Korotkoff's, 1 to 5; 0 while the cuff is above SBP
 
 
 def impact(
@@ -77,9 +82,19 @@ def _murmurs(voice: Voice, share: Floats, rng: Rng) -> Floats:
     return voice.murmur_gain * strength[:, None] * hiss / hiss.std() * age**2 * np.exp(1 - age**2)
 
 
-def _onsets_s(voice: Voice, beats: Heartbeats, cuff_mmhg: Floats, rng: Rng) -> Floats:
+def _phases(share: Floats, murmur_db: Floats, muffling: Floats) -> np.ndarray:
+    """Number each beat's phase. With no murmur there is no II or III, and with no muffling no IV."""
+    murmurs = (murmur_db > MURMUR_DB) & (share >= 0) & (share <= 1)
+    top, bottom = (share[murmurs].max(), share[murmurs].min()) if murmurs.any() else (-1, -1)
+    return np.select(
+        [share > 1, share < 0, muffling > MUFFLED, share > top, share >= bottom], [0, 5, 4, 1, 2], 3
+    )
+
+
+def _onsets_s(voice: Voice, beats: Heartbeats, cuff_mmhg: Floats, share: Floats, rng: Rng) -> Floats:
     onset_s = crossing_s(beats, cuff_mmhg)
     onset_s -= (1 - voice.travel) * (onset_s - beats.foot_s)
+    onset_s += np.interp(share, (0, 1), voice.transit_s)
     return onset_s + rng.normal(0, voice.scatter_s, len(onset_s)) if voice.scatter_s else onset_s
 
 
@@ -99,18 +114,26 @@ def unit_tap(voice: Voice, noise_density: Floats) -> Floats:
 
 
 def draw_taps(
-    subject: Subject, beats: Heartbeats, cuff_mmhg: Floats, noise_density: Floats, length: int, rng: Rng
+    subject: Subject,
+    beats: Heartbeats,
+    cuff_mmhg: Floats,
+    noise_density: Floats,
+    length: int,
+    rng: Rng,
+    latency_s: float = 0.0,
 ) -> Taps:
     """Sounds for beats that meet the cuff at `cuff_mmhg`, as a track of `length` samples."""
     voice, count = subject.voice, len(cuff_mmhg)
     share = (cuff_mmhg - beats.dbp_mmhg) / (beats.sbp_mmhg - beats.dbp_mmhg)
     opens = (share >= 0) & (share <= 1)
-    dull = np.where(opens, voice.muffling * np.clip(1 - share / rng.uniform(0.2, 0.55), 0, 1), 1.3)
-    dull = (dull + opens * rng.uniform(0, 0.6) * np.clip((share - 0.8) / 0.2, 0, 1))[:, None]
+    muffling = np.where(opens, voice.muffling * np.clip(1 - share / rng.uniform(0.2, 0.55), 0, 1), 1.3)
+    dull = (muffling + opens * rng.uniform(0, 0.6) * np.clip((share - 0.8) / 0.2, 0, 1))[:, None]
     ring_hz = voice.ring_hz * (30 / voice.ring_hz) ** (0.65 * dull) * np.exp(rng.normal(0, 0.05, (count, 1)))
     snap_gain = voice.snap_gain * 0.3**dull * np.exp(rng.normal(0, 0.2, (count, 1)))
     events = impact(ring_hz, voice.ring_cycles, voice.attack_s, voice.snap_s * 2.5**dull, snap_gain)
-    events += _murmurs(voice, share, rng)
+    murmurs = _murmurs(voice, share, rng)
+    murmur_db = 10 * np.log10((murmurs**2).sum(axis=1) / (events**2).sum(axis=1) + 1e-12)
+    events += murmurs
 
     wanted_db = voice.loudness_db + _envelope_db(voice, beats, cuff_mmhg, share, rng)
     wanted_db += subject.breathing.sound_swing_db * beats.modulation + rng.normal(0, voice.jitter_db, count)
@@ -119,7 +142,7 @@ def draw_taps(
     unit_db = (level_db(clear, noise_density) + level_db(events, noise_density)) / 2
     events *= gain(wanted_db - unit_db)[:, None] * rng.choice([-1, 1])
 
-    samples, onset_s = np.zeros(length), _onsets_s(voice, beats, cuff_mmhg, rng)
+    samples, onset_s = np.zeros(length), _onsets_s(voice, beats, cuff_mmhg, share, rng) + latency_s
     open_for_s = (0.05 + 0.4 * (1 - share)) * 60 / subject.pulse_rate_bpm
     for beat, event in enumerate(events):
         add_at(samples, event, onset_s[beat])
@@ -127,4 +150,5 @@ def draw_taps(
             add_at(samples, -gain(voice.closing_db) * event, onset_s[beat] + open_for_s[beat])
     if voice.split_db is not None:
         _add_splits(samples, events[opens] * gain(voice.split_db), onset_s[opens], share[opens], rng)
-    return Taps(samples, onset_s, opens, level_db(events, noise_density))
+    phase = _phases(share, murmur_db, muffling)
+    return Taps(samples, onset_s, opens, level_db(events, noise_density), murmur_db, muffling, phase)
