@@ -273,6 +273,7 @@ def test_the_classifier_chooses_the_beats_of_a_simulated_deflation():
     recording, truth, _ = record_deflation(draw_scene(subject, rng), rng, with_ecg_and_resp=True)
     result = measure_qkd(recording)
     assert not any("loudness alone" in warning for warning in result.warnings)
-    assert result.qkd_ms == pytest.approx(1000 * subject.qkd_s, abs=12)
+    true_s = subject.qkd_s + truth.subject.voice.transit_s[0]
+    assert result.qkd_ms == pytest.approx(1000 * true_s, abs=12)
     errors_s = [np.abs(truth.taps.onset_s - beat.time_s).min() for beat in result.beats]
     assert np.median(errors_s) < 0.003
