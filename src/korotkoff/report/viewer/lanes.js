@@ -1,6 +1,7 @@
 // The lanes of the viewer. Each has a label, a share of the height, and draw(pen, box, view).
 
 const INK = "#1c2330", FAINT = "#525a66", RULE = "#d9dde3", BLUE = "#0072b2", ORANGE = "#b84f00", GREEN = "#007a59";
+const CYAN = "#00c8e0";
 const MAGMA = [[0, 0, 4], [28, 16, 68], [79, 18, 123], [129, 37, 129], [181, 54, 122], [229, 80, 100],
   [251, 135, 97], [254, 194, 135], [252, 253, 191]];
 const PALETTE = Array.from({length: 256}, (_, shade) => {
@@ -116,6 +117,31 @@ function spectrogramLane({shades, bins, bin_hz, start_s, rate_hz, top_db}) {
     pen.fillRect(right + 6, box.top, 9, box.height);
     for (const db of ticksBetween(0, top_db, 4)) write(pen, db, right + 19, box.top + box.height * (1 - db / top_db), "left");
     writeUpright(pen, "dB above noise", right + 43, box);
+  }};
+}
+
+// Each beat's sound as a column, upwards from its pulse's steepest rise. Taps line up, and clicks do not.
+function ridgeLane({rise_s, delays_ms: [low, high], shades, curve_ms = []}) {
+  const values = decodeBytes(shades), beats = rise_s.length, rows = values.length / beats;
+  const picture = new ImageData(beats, rows), sheet = document.createElement("canvas");
+  values.forEach((shade, n) => picture.data.set([...PALETTE[shade], 255], 4 * ((rows - 1 - n % rows) * beats + Math.floor(n / rows))));
+  Object.assign(sheet, {width: beats, height: rows}).getContext("2d").putImageData(picture, 0, 0);
+  const reach_s = (beat, step) => Math.min(Math.abs((rise_s[beat + step] ?? rise_s[beat - step]) - rise_s[beat]) / 2, 1);
+  return {label: "Delay (ms)", share: 3, draw(pen, box, view) {
+    const y = drawScale(pen, box, low, high);
+    pen.save();
+    pen.clip(new Path2D(`M${box.left} ${box.top}h${box.width}v${box.height}h${-box.width}z`));
+    pen.imageSmoothingEnabled = false;
+    rise_s.forEach((time_s, beat) => {
+      const [from, to] = [-1, 1].map(step => Math.round(view.x(time_s + step * reach_s(beat, step))));
+      pen.drawImage(sheet, beat, 0, 1, rows, from, box.top, to - from, box.height);
+    });
+    pen.fillStyle = "#ffffff80";
+    pen.fillRect(box.left, y(0), box.width, 1);
+    Object.assign(pen, {strokeStyle: CYAN, lineWidth: 1.5}).beginPath();
+    curve_ms.forEach((ms, beat) => ms === null || pen[curve_ms[beat - 1] == null ? "moveTo" : "lineTo"](view.x(rise_s[beat]), y(ms)));
+    pen.stroke();
+    pen.restore();
   }};
 }
 

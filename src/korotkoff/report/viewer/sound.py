@@ -1,4 +1,4 @@
-"""A sound as the viewer takes it: samples to play and draw, and a spectrogram."""
+"""A sound as the viewer takes it: samples to play and draw, a spectrogram, and the ridge of its taps."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from scipy.signal import butter, sosfiltfilt
 
 from korotkoff.recording import Floats, Signal
+from korotkoff.signals.ridge import DELAYS_S, Ridge
 from korotkoff.signals.sound.frames import noise_floor, power_spectra
 
 AUDIBLE_HZ = 25.0  # slower swings are the pulse itself, which goes on below DBP and would hide the taps
@@ -48,7 +49,6 @@ def sound_for_viewer(prepared: Signal, span_s: tuple[float, float]) -> dict[str,
     unit = 2**15 // HEADROOM
     counts = np.clip(np.round(audible_sound(prepared, span_s).samples * unit), -(2**15), 2**15 - 1)
     decibels, first_s, bin_hz = spectrogram(prepared, span_s)
-    shades = np.clip(np.round(decibels * (255 / TOP_DB)), 0, 255).astype(np.uint8)
     return {
         "start_s": prepared.start_s,
         "rate_hz": prepared.rate_hz,
@@ -57,9 +57,25 @@ def sound_for_viewer(prepared: Signal, span_s: tuple[float, float]) -> dict[str,
         "spectrogram": {
             "start_s": first_s,
             "rate_hz": 1 / STEP_S,
-            "bins": shades.shape[1],
+            "bins": decibels.shape[1],
             "bin_hz": bin_hz,
             "top_db": TOP_DB,
-            "shades": base64.b64encode(shades.tobytes()).decode(),
+            "shades": _shades(decibels),
         },
     }
+
+
+def ridge_for_viewer(ridge: Ridge, *, fitted: bool = True) -> dict[str, object]:
+    """JSON values for the ridge's lane. A blind page leaves out the `fitted` curve."""
+    curve_ms = [round(1000 * s, 1) if on else None for s, on in zip(ridge.curve_s, ridge.is_on, strict=True)]
+    return {
+        "rise_s": ridge.rise_s.round(3).tolist(),
+        "delays_ms": (1000 * DELAYS_S[[0, -1]]).round().tolist(),
+        "shades": _shades(ridge.stack_db),
+        **({"curve_ms": curve_ms} if fitted else {}),
+    }
+
+
+def _shades(decibels: Floats) -> str:
+    shades = np.clip(np.round(decibels * (255 / TOP_DB)), 0, 255).astype(np.uint8)
+    return base64.b64encode(shades.tobytes()).decode()

@@ -44,7 +44,7 @@ class Viewer {
   }
 
   // `span_s` is all that can be looked at, and `home_s` what is shown first.
-  show({sound, span_s, home_s = span_s, beats, traces = [], styles, marks = []}) {
+  show({sound, ridge, span_s, home_s = span_s, beats, traces = [], styles, marks = []}) {
     let samples = null;
     if (sound) {
       const counts = new Int16Array(decodeBytes(sound.samples).buffer);
@@ -56,10 +56,20 @@ class Viewer {
     this.lanes = traces.map(traceLane);
     if (sound) this.lanes.push(waveLane(this.envelope), spectrogramLane(sound.spectrogram));
     if (beats.length) this.lanes.push(beatLane(beats, styles));
+    this.ridge = null;
+    this.showRidge(ridge);
     Object.assign(this, {span: span_s, home: home_s, window: home_s, beats, marks});
     Object.assign(this, {selected: null, stretch: null, shaded: null, resume_s: null});
     this.hearing.hidden = !sound;
     this.status.textContent = beats.length ? "Click a beat, or use the left and right arrow keys." : "";
+    this.redraw();
+  }
+
+  // Puts the ridge's lane above the beats', or with no `ridge` takes it away.
+  showRidge(ridge) {
+    this.lanes = this.lanes.filter(lane => lane !== this.ridge);
+    this.ridge = ridge ? ridgeLane(ridge) : null;
+    if (ridge) this.lanes.splice(-1, 0, this.ridge);
     this.redraw();
   }
 
