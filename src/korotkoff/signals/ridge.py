@@ -230,4 +230,7 @@ def _fit_curve(paths: Floats) -> Floats:
     beats, delays_s = np.arange(len(paths)), DELAYS_S[paths.argmax(axis=1)]
     is_used = weights >= weights.max() / 16
     falling_s = isotonic_regression(delays_s[is_used], weights=weights[is_used], increasing=False).x
-    return gaussian_filter1d(np.interp(beats, beats[is_used], falling_s), 0.8, mode="nearest")
+    along = np.arange(beats[is_used][0], beats[is_used][-1] + 1)
+    # An odd reflection keeps the slope at each end.
+    padded_s = np.pad(np.interp(along, beats[is_used], falling_s), 4, "reflect", reflect_type="odd")
+    return np.interp(beats, along, gaussian_filter1d(padded_s, 0.8)[4:-4])
