@@ -74,9 +74,8 @@ class Input:
             raise self.fault
         if self.row.sound_file:
             return self.row.read_with_offset()
-        return chosen_part(
-            self._read_whole(self.file, self.row.options.for_whole_file()), self.row.options
-        ), None
+        whole = self._read_whole(self.file, self.row.options.for_whole_file())
+        return self.row.with_doubts(chosen_part(whole, self.row.options)), None
 
 
 def list_inputs(
@@ -85,13 +84,17 @@ def list_inputs(
     options: ReadOptions,
     sound_file: Path | None = None,
     sound_offset: str | None = None,
+    *,
+    measures_anew: bool = False,
 ) -> list[Input]:
+    """The inputs that a command's arguments name. `measures_anew` is as for `read_manifest`."""
     from korotkoff.io.tables.manifest import read_manifest
 
     check_one_list(files, manifest)
     check_sound_file(files, sound_file, sound_offset)
     if manifest:
-        return as_inputs(read_manifest(manifest, options, required=(), check_files=False))
+        rows = read_manifest(manifest, options, required=(), check_files=False, measures_anew=measures_anew)
+        return as_inputs(rows)
     return _of_files(files or (), options, sound_file, sound_offset_named(sound_offset or AUTO))
 
 

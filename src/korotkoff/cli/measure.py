@@ -83,7 +83,7 @@ def command(
         raise KorotkoffError(
             "--summary and --json both ask for the output", "Give one, or add --table to --json"
         )
-    inputs = list_inputs(files, manifest, options, sound_file, sound_offset)
+    inputs = list_inputs(files, manifest, options, sound_file, sound_offset, measures_anew=True)
     protect_inputs((report, table), (manifest, *(file for item in inputs for file in item.row.files)))
     reports = Reports(report, len(inputs), style) if report else None
     protect_other_kinds(table, "a table of readings", mark="dbp_reference,method,quality,warnings")

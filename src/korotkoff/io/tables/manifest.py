@@ -8,7 +8,7 @@ import re
 import shlex
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -19,6 +19,7 @@ from typing import Any
 import pandas as pd
 
 from korotkoff.errors import KorotkoffError, located
+from korotkoff.findings import Finding
 from korotkoff.io.deflations import list_deflations
 from korotkoff.io.options import ALL, AUTO, ReadOptions, deflation_named, sound_offset_named
 from korotkoff.io.read import read_recording, read_two_files
@@ -27,13 +28,11 @@ from korotkoff.io.tables.locate import locate
 from korotkoff.io.text.cells import is_missing, parse_number
 from korotkoff.recording import Recording
 
-# Warn of a person or a recording that a manifest lists twice, as it would leak across folds.
-
-
 log = logging.getLogger(__name__)
 
 
 def warn_of_spellings(path: Path, typed: Sequence[str]) -> None:
+    """Warn of subjects that may be one person, who would then leak across folds."""
     spellings: dict[str, dict[str, None]] = defaultdict(dict)
     for subject in typed:
         spellings["".join(unicodedata.normalize("NFKC", subject).casefold().split())][subject] = None
@@ -51,7 +50,7 @@ def warn_of_spellings(path: Path, typed: Sequence[str]) -> None:
 
 
 def warn_of_shared_files(path: Path, rows: Sequence[ManifestRow], numbers: Sequence[int]) -> None:
-    """Rows may share a file if they take different parts of it, for one subject."""
+    """Warn of a recording that is listed twice. Rows of one subject may take different parts of a file."""
     listings = defaultdict(list)
     for number, row in zip(numbers, rows, strict=True):
         for file in dict.fromkeys(row.files):
@@ -115,6 +114,8 @@ class ManifestRow:
         where: The manifest and the row, for messages.
         sound_file: A second file that holds the sound.
         sound_offset_s: When its first sample was taken, on the clock of `file`, or "auto".
+        doubts: What a table of readings says against this row's reading. `read` adds them to the
+            recording's findings.
     """
 
     file: Path
@@ -128,6 +129,7 @@ class ManifestRow:
     where: str
     sound_file: Path | None = None
     sound_offset_s: float | str = 0.0
+    doubts: tuple[Finding, ...] = ()
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -139,8 +141,12 @@ class ManifestRow:
     def read_with_offset(self) -> tuple[Recording, float | None]:
         """The recording, and the offset of its sound file if one is used."""
         if self.sound_file is None:
-            return read_recording(self.file, self.options), None
-        return read_two_files(self.file, self.options, self.sound_file, self.sound_offset_s)
+            return self.with_doubts(read_recording(self.file, self.options)), None
+        recording, offset_s = read_two_files(self.file, self.options, self.sound_file, self.sound_offset_s)
+        return self.with_doubts(recording), offset_s
+
+    def with_doubts(self, recording: Recording) -> Recording:
+        return replace(recording, findings=(*recording.findings, *self.doubts))
 
     def each_deflation(self) -> list[ManifestRow]:
         """A row for each deflation if this one asks for all. A row that cannot be read is left to say so."""
@@ -170,6 +176,7 @@ def read_manifest(
     required: Sequence[str] = ("subject",),
     *,
     check_files: bool = True,
+    measures_anew: bool = False,
 ) -> list[ManifestRow]:
     """Read a manifest in CSV or XLSX. Its paths are relative to it.
 
@@ -179,6 +186,8 @@ def read_manifest(
         options: For every row; a row's own cells take precedence.
         required: The columns besides `file` that every row must fill.
         check_files: If false, a missing recording is reported by its row's `read`, not here.
+        measures_anew: The caller makes its own readings, as does any that requires a reference. Doubts
+            about the table's readings do not apply to those, so they are logged and not carried.
     """
     path = Path(path)
     table = _load(path, ("file", *required))
@@ -200,7 +209,12 @@ def read_manifest(
         numbers += [number] * len(parts)
     warn_of_spellings(path, table.untrimmed.get("subject", ()))
     warn_of_shared_files(path, rows, numbers)
-    return rows
+    if not (measures_anew or "sbp" in required):
+        return rows
+    for row in rows:
+        for doubt in row.doubts if row.sbp is not None else ():
+            log.warning("%s: %s", row.where, doubt.text)
+    return [replace(row, doubts=()) for row in rows]
 
 
 def _load(path: Path, required: Sequence[str]) -> Table:
@@ -304,7 +318,24 @@ def _row(
         where=where,
         sound_file=find(sound_name) if sound_name else None,
         sound_offset_s=(sound_name and offset_s) or 0.0,
+        doubts=_doubts(cells, has_pressures=sbp is not None or dbp is not None),
     )
+
+
+def _doubts(cells: Mapping[str, str], has_pressures: bool) -> tuple[Finding, ...]:
+    """The doubts in a row of `measure --table`. A study's own `quality` column has no warnings beside it."""
+    quality = cells.get("quality", "").lower()
+    if not {"warnings", "findings", "method"} & cells.keys():
+        return ()
+    if quality in ("doubtful", "rejected"):
+        why = cells.get("warnings") or cells.get("findings") or "no reason is given."
+        # Pressures beside a rejection were typed in by the user, who means them to be used.
+        is_void = quality == "rejected" and not has_pressures
+        text = f"The table's reading is {quality}: {why}"
+        return (Finding("table-reading", text, "rejected" if is_void else "doubtful"),)
+    if has_pressures and cells.get("method") == "oscillometric":
+        return (Finding("table-reading", "The table's reading is an estimate from the cuff alone.", "good"),)
+    return ()
 
 
 def _whole(cell: Any) -> Any:
