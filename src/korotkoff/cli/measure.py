@@ -18,7 +18,7 @@ from korotkoff.cli.common import (
     with_read_options,
 )
 from korotkoff.cli.inputs import Input, Recordings, SoundFile, SoundOffset, for_each_deflation, list_inputs
-from korotkoff.cli.readings import Measured, print_summary, write_readings
+from korotkoff.cli.readings import DbpPhaseOption, Measured, print_summary, write_readings
 from korotkoff.cli.reports import Reports
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.options import ReadOptions
@@ -55,6 +55,7 @@ def command(
     sound_offset: SoundOffset = None,
     checkpoint: CheckpointOption = None,
     trust: TrustOption = None,
+    dbp_phase: DbpPhaseOption = None,
     calibration: Annotated[
         Path | None, typer.Option(help="From `korotkoff calibrate`. The bundled one is from simulation.")
     ] = None,
@@ -97,8 +98,10 @@ def command(
     def process(item: Input) -> dict[str, Any]:
         try:
             recording, offset_s = item.read()
-            reading = measure(recording, checkpoint=checkpoint, calibration=calibration, trust=trust)
-            results[item] = Measured(item, replace(reading), offset_s)  # a copy holds no recording
+            reading = measure(
+                recording, checkpoint=checkpoint, calibration=calibration, trust=trust, dbp_phase=dbp_phase
+            )
+            results[item] = Measured(item, replace(reading, _recall=None), offset_s)  # lets the recording go
             if reports:
                 reports.write(item, recording, reading)
         except KorotkoffError as error:

@@ -7,13 +7,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import mean
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
+
+import typer
 
 from korotkoff.cli.common import print_table
 from korotkoff.cli.inputs import Input
 
 if TYPE_CHECKING:
     from korotkoff.pressure.reading import Reading
+
+DbpPhaseOption = Annotated[
+    int | None,
+    typer.Option(
+        min=4,
+        max=5,
+        metavar="4|5",
+        help="Read DBP where the sounds muffle (4) or vanish (5), and not where the detector ends them.",
+    ),
+]
 
 
 @dataclass(frozen=True)

@@ -70,9 +70,13 @@ def check_rhythm(share: float) -> Iterator[Finding]:
         yield Finding("irregular-rhythm", text, end="both")
 
 
+def fall_mmhg_per_s(beat_s: Floats, cuff_mmhg: Floats) -> float | None:
+    return float(np.ptp(cuff_mmhg) / np.ptp(beat_s)) if len(beat_s) > 1 else None
+
+
 def check_deflation(beat_s: Floats, cuff_mmhg: Floats) -> Iterator[Finding]:
     """Over the beats from SBP to DBP, where the rate matters."""
-    if len(beat_s) > 1 and (rate := np.ptp(cuff_mmhg) / np.ptp(beat_s)) > FASTEST_MMHG_PER_S:
+    if (rate := fall_mmhg_per_s(beat_s, cuff_mmhg) or 0) > FASTEST_MMHG_PER_S:
         yield Finding(
             "fast-deflation", f"Deflation too fast: {rate:.1f} mmHg/s, where 2 to 3 is advised.", end="both"
         )

@@ -67,7 +67,9 @@ class DecodedRun:
         return [bool(self.run and self.run.first <= beat <= self.run.last) for beat in beats]
 
 
-def decide(cuff: Cuff | None, heard: ScoredSound | None, known: Sequence[Finding] = ()) -> Reading:
+def decide(
+    cuff: Cuff | None, heard: ScoredSound | None, known: Sequence[Finding] = (), dbp_phase: int | None = None
+) -> Reading:
     """The reading before calibration, by the best method that the evidence allows.
 
     `known` holds the doubts about the recording itself, which widen the intervals like any other.
@@ -75,7 +77,7 @@ def decide(cuff: Cuff | None, heard: ScoredSound | None, known: Sequence[Finding
     if cuff is None:
         return _from_sound(heard)
     if heard is not None:
-        return _from_cuff_and_sound(cuff, heard, known)
+        return _from_cuff_and_sound(cuff, heard, known, dbp_phase)
     columns = zip(cuff.pulses.time_s.tolist(), cuff.pulses.cuff_mmhg.tolist(), strict=True)
     return _from_cuff(cuff, tuple(Beat(*pair, None, None) for pair in columns), [])
 
@@ -139,13 +141,23 @@ def _from_cuff(cuff: Cuff, beats: tuple[Beat, ...], findings: list[Finding]) -> 
     scale_mmhg = found.sbp_mmhg - found.dbp_mmhg  # the fixed ratios err in proportion to it
     sbp = Estimate(found.sbp_mmhg, scale_mmhg, may_cover_mmhg=found.plausible_mmhg("sbp"))
     dbp = Estimate(found.dbp_mmhg, scale_mmhg, may_cover_mmhg=found.plausible_mmhg("dbp"))
-    return with_findings(with_pressures(replace(reading, irregularity=irregularity), sbp, dbp), findings)
+    fall = checks.fall_mmhg_per_s(pulses.time_s[between], pulses.cuff_mmhg[between])
+    reading = replace(reading, irregularity=irregularity, fall_mmhg_per_s=tenths(fall))
+    return with_findings(with_pressures(reading, sbp, dbp), findings)
 
 
-def _from_cuff_and_sound(cuff: Cuff, heard: ScoredSound, known: Sequence[Finding]) -> Reading:
+def _from_cuff_and_sound(
+    cuff: Cuff, heard: ScoredSound, known: Sequence[Finding], dbp_phase: int | None
+) -> Reading:
     pulses, beat_s = cuff.pulses, heard.beat_s
     cuff_mmhg = np.interp(beat_s, pulses.time_s, pulses.cuff_mmhg)
     hearing = _keep_if_in_step(_listen(heard), heard, pulses, cuff_mmhg)
+    muffles, vanishes = find_phases(hearing.taps, hearing.run) if hearing.run else (None, None)
+    if hearing.run and muffles is not None:
+        if dbp_phase:
+            last = vanishes if dbp_phase == 5 and vanishes else muffles
+            hearing = replace(hearing, run=hearing.run.ending_at(last))
+        dbp_phase = 5 if vanishes and hearing.run and 2 * hearing.run.last > muffles + vanishes else 4
     columns = beat_s.tolist(), cuff_mmhg.tolist(), heard.probabilities.tolist(), hearing.decisions()
     beats, run = tuple(map(Beat, *columns)), hearing.run
     if run is None:
@@ -158,9 +170,7 @@ def _from_cuff_and_sound(cuff: Cuff, heard: ScoredSound, known: Sequence[Finding
     swing_mmhg = SWING_SHARE * irregularity * float(np.ptp(cuff_mmhg[run.beats]))
     sbp = estimate_at(cuff_mmhg, run.first, run.first_chances, swing_mmhg)
     dbp = estimate_at(cuff_mmhg, run.last, run.last_chances, swing_mmhg)
-    phase_iv, phase_v = (
-        None if at is None else float(cuff_mmhg[at]) for at in find_phases(hearing.taps, run)
-    )
+    phase_iv, phase_v = (None if at is None else float(cuff_mmhg[at]) for at in (muffles, vanishes))
     unrecorded = list(checks.check_recorded(run, beat_s, pulses.time_s))
     unreached = checks.check_ends(hearing.taps, run, cuff_mmhg)
     findings = [
@@ -188,6 +198,8 @@ def _from_cuff_and_sound(cuff: Cuff, heard: ScoredSound, known: Sequence[Finding
         irregularity=irregularity,
         phase_iv_mmhg=tenths(phase_iv),
         phase_v_mmhg=tenths(phase_v),
+        dbp_phase=dbp_phase or 5,
+        fall_mmhg_per_s=tenths(checks.fall_mmhg_per_s(beat_s[run.beats], cuff_mmhg[run.beats])),
     )
     return with_findings(with_pressures(reading, sbp, dbp), findings)
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logit, softmax
 
+from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Floats
 from korotkoff.signals.sound.level import TapTrack
 
@@ -32,6 +33,13 @@ class Run:
 
     def __len__(self) -> int:
         return self.last - self.first + 1
+
+    def ending_at(self, last: int) -> Run:
+        """The run with another last beat, which is as likely to be out by a beat as not."""
+        if last == self.last:
+            return self
+        chances = np.convolve(np.arange(len(self.last_chances)) == last, (0.25, 0.5, 0.25), "same")
+        return replace(self, last=last, last_chances=chances)
 
 
 def _best_ending_at(log_odds: Floats, gap_cost: float) -> list[tuple[float, int]]:
@@ -89,3 +97,10 @@ def find_phases(taps: TapTrack, run: Run) -> tuple[int | None, int | None]:
     if last - full < FEWEST_MUFFLED:
         return None, None
     return full, last if last < len(is_audible) - 2 else None
+
+
+def check_dbp_phase(dbp_phase: int | None) -> None:
+    if dbp_phase not in (None, 4, 5):
+        raise KorotkoffError(
+            f"--dbp-phase is {dbp_phase!r}", "Give 4 for where the sounds muffle, or 5 for where they vanish"
+        )

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from korotkoff.errors import KorotkoffError, located
+from korotkoff.pressure.decode import check_dbp_phase
 from korotkoff.pressure.detectors import Detector
 from korotkoff.pressure.intervals import FEWEST_READINGS, Calibration, Known, conformal_bounds
 from korotkoff.pressure.measurement import read_pressure
@@ -18,8 +19,11 @@ Referenced = tuple[Reading, str, float, float]
 log = logging.getLogger(__name__)
 
 
-def fit(readings: Iterable[Referenced], identity: str, data: str) -> Calibration:
-    """A calibration for the detector with this identity, from its readings of subjects that it never saw."""
+def fit(readings: Iterable[Referenced], identity: str, data: str, *, warn_of_few: bool = True) -> Calibration:
+    """A calibration for the detector with this identity, from its readings of subjects that it never saw.
+
+    `warn_of_few` logs a warning if there are too few subjects.
+    """
     known: dict[str, list[Known]] = defaultdict(list)
     for reading, subject, sbp_mmhg, dbp_mmhg in readings:
         for end, estimate in reading._estimates.items():
@@ -37,7 +41,7 @@ def fit(readings: Iterable[Referenced], identity: str, data: str) -> Calibration
             "Add recordings, from as many subjects as you can",
         )
     subjects = {case.subject for cases in known.values() for case in cases}
-    if len(subjects) < FEWEST_READINGS:
+    if warn_of_few and len(subjects) < FEWEST_READINGS:
         log.warning(
             "the readings are of only %d subject(s). One person's repeats are alike, so these intervals "
             "may be too narrow for other people: %d or more are advised",
@@ -48,13 +52,16 @@ def fit(readings: Iterable[Referenced], identity: str, data: str) -> Calibration
     return Calibration(identity, data, len(subjects), bounds, allowances)
 
 
-def read_references(references: Iterable[Reference], detector: Detector) -> Iterator[Referenced]:
+def read_references(
+    references: Iterable[Reference], detector: Detector, dbp_phase: int | None = None
+) -> Iterator[Referenced]:
     """Every recording is read by ear where it has sound, and from its cuff alone as well."""
+    check_dbp_phase(dbp_phase)
     for recording, subject, sbp_mmhg, dbp_mmhg in references:
         recording.require("cuff")
         try:
             with located(recording.source or subject):
-                readings = [read_pressure(recording, by) for by in (detector, None)]
+                readings = [read_pressure(recording, by, dbp_phase) for by in (detector, None)]
         except KorotkoffError as error:  # like a rejected reading, it would be given no interval
             log.warning("left out: %s", error)
             continue
@@ -62,5 +69,7 @@ def read_references(references: Iterable[Reference], detector: Detector) -> Iter
             yield reading, subject, sbp_mmhg, dbp_mmhg
 
 
-def calibrate(references: Iterable[Reference], detector: Detector, data: str) -> Calibration:
-    return fit(read_references(references, detector), detector.identity, data)
+def calibrate(
+    references: Iterable[Reference], detector: Detector, data: str, dbp_phase: int | None = None
+) -> Calibration:
+    return fit(read_references(references, detector, dbp_phase), detector.identity, data)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from korotkoff.findings import Finding
+from korotkoff.findings import Finding, effect_of
 from korotkoff.pressure.oscillometric import Oscillometric
 from korotkoff.recording import Floats
 
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 COVERAGE = 0.9
 FEWEST_READINGS = 19  # with fewer, no order statistic bounds a 5 % tail
 RESTING_SD_MMHG = 1.5  # pressure moves this much between beats, with breathing alone
+DOUBTED_SCALES = 2.5  # on each side of a doubted end; our choice, held to the trials' coverage
+UNREACHED_MMHG = 15.0  # beyond an end that the deflation never passed; half the advised margin of 30
 Bounds = tuple[float, float]
 
 
@@ -77,9 +79,9 @@ class Calibration:
 def estimate_at(cuff_mmhg: Floats, beat: int, chances: Floats, swing_mmhg: float) -> Estimate:
     """The cuff at one end of the run. Doubt comes from rival beats, the fall per beat, and the rhythm."""
     step_mmhg = float(np.abs(np.gradient(cuff_mmhg))[beat])
-    must_cover_mmhg = math.sqrt(float(chances @ (cuff_mmhg - cuff_mmhg[beat]) ** 2))
+    rivals_sd_mmhg = math.sqrt(float(chances @ (cuff_mmhg - cuff_mmhg[beat]) ** 2))
     return Estimate(
-        float(cuff_mmhg[beat]), math.hypot(RESTING_SD_MMHG, 0.4 * step_mmhg, must_cover_mmhg, swing_mmhg)
+        float(cuff_mmhg[beat]), math.hypot(RESTING_SD_MMHG, 0.4 * step_mmhg, rivals_sd_mmhg, swing_mmhg)
     )
 
 
@@ -111,39 +113,19 @@ def conformal_bounds(cases: Sequence[Known], with_allowance: bool = False) -> Bo
     return lowest(ratios), 0.0 - lowest(-ratios)
 
 
-# What a doubt about one end of a reading does to that end's interval.
-
-
-IN_THE_SCALE = {"fast-deflation", "irregular-rhythm"}
-# After these the heard end may be anywhere, and the cuff alone is the better witness.
-UNTRUSTED = {
-    "sounds-begin-late",
-    "sounds-stop-early",
-    "sounds-overrun",
-    "sounds-muffle",
-    "room-changes",
-    "gain-changes",
-    "sound-incomplete",
-    "sound-offset-doubtful",
-}
-UNREACHED = {"inflated-too-little", "ended-too-soon", "never-vanish"}
-DOUBTED_SCALES = 2.5
-UNREACHED_MMHG = 15.0
-
-
 def widened(estimate: Estimate, end: str, findings: Iterable[Finding], envelope: Oscillometric) -> Estimate:
     """The estimate of `end`, with the further pressures that these findings oblige its interval to reach."""
-    codes = {f.code for f in findings if f.quality != "good" and f.end in (end, "both")} - IN_THE_SCALE
-    if not codes:
+    effects = {effect_of(f).interval for f in findings if f.quality != "good" and f.end in (end, "both")}
+    if effects <= {"same"}:
         return estimate
     outwards = 1 if end == "sbp" else -1
     allowance = [estimate.mmhg + side * DOUBTED_SCALES * estimate.scale_mmhg for side in (-1, 1)]
     if by_cuff_mmhg := envelope.sbp_mmhg if end == "sbp" else envelope.dbp_mmhg:
         allowance.append(by_cuff_mmhg)
-    if codes & UNREACHED:
+    if "outwards" in effects:
         allowance.append(estimate.mmhg + outwards * UNREACHED_MMHG)
-    rivals = (*allowance, *envelope.plausible_mmhg(end)) if codes & UNTRUSTED else ()
-    return replace(estimate, must_cover_mmhg=rivals, may_cover_mmhg=tuple(allowance))
+    must_cover = (*allowance, *envelope.plausible_mmhg(end)) if "envelope" in effects else ()
+    return replace(estimate, must_cover_mmhg=must_cover, may_cover_mmhg=tuple(allowance))
 
 
 def allowing_for_offset(reading: Reading, offset_mmhg: float) -> Reading:

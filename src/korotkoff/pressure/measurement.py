@@ -15,6 +15,7 @@ from korotkoff.io.read import read_recording
 from korotkoff.pressure import checks
 from korotkoff.pressure.calibration import choose_weights, load_calibration
 from korotkoff.pressure.decide import Cuff, ScoredSound, decide
+from korotkoff.pressure.decode import check_dbp_phase
 from korotkoff.pressure.detectors import Detector, ScoreBeats, function_detector, load_detector
 from korotkoff.pressure.intervals import Calibration, allowing_for_offset
 from korotkoff.pressure.reading import Reading, with_findings
@@ -73,14 +74,15 @@ def _other_runs(raw: Signal, reading: Reading, detector: Detector) -> Iterator[F
             yield Finding("several-deflations", text, "good")
 
 
-def read_pressure(recording: Recording, detector: Detector | None) -> Reading:
+def read_pressure(recording: Recording, detector: Detector | None, dbp_phase: int | None = None) -> Reading:
     """The reading before calibration. With no detector, the sound is not used."""
+    check_dbp_phase(dbp_phase)
     recording = mark_frozen_channels(recording)
     raw = recording.sound
     if recording.cuff is not None:
         pulses = find_pulses(recording.cuff)
         heard = _hear_at_pulses(raw, pulses, detector) if raw and detector else None
-        reading = decide(Cuff(recording.cuff, pulses), heard, recording.findings)
+        reading = decide(Cuff(recording.cuff, pulses), heard, recording.findings, dbp_phase)
         more = [Finding("several-deflations", note, "good") for note in pulses.deflation.notes]
         if unzeroed := list(check_zero(recording.cuff)):
             reading = allowing_for_offset(reading, empty_cuff_mmhg(recording.cuff) or 0.0)
@@ -106,11 +108,14 @@ def with_intervals(reading: Reading, calibration: Calibration) -> Reading:
 
 
 def measure_with(
-    recording: Recording, detector: Detector | None, calibration: str | Path | None = None
+    recording: Recording,
+    detector: Detector | None,
+    calibration: str | Path | None = None,
+    dbp_phase: int | None = None,
 ) -> Reading:
     """`measure`, for a caller that holds its detector already."""
     with located(recording.source):
-        reading = read_pressure(recording, detector)
+        reading = read_pressure(recording, detector, dbp_phase)
     if reading._estimates:
         reading = with_intervals(reading, load_calibration(calibration, reading.method, detector))
     return with_findings(reading, (Finding("file-note", note, "good") for note in recording.notes))
@@ -124,6 +129,7 @@ def measure(
     calibration: str | Path | None = None,
     detector: ScoreBeats | None = None,
     trust: str | Sequence[str] | None = None,
+    dbp_phase: int | None = None,
 ) -> Reading:
     """Read the blood pressure of one deflation. For research: this is not a medical device.
 
@@ -136,6 +142,8 @@ def measure(
         detector: Your own `f(sound, beat_s)`, in place of a checkpoint. It gets the sound as a Signal at
             2 kHz and the times of the cuff pulses' peaks, and returns a probability for each.
         trust: The module from which a checkpoint may import its own network.
+        dbp_phase: 4 reads DBP where the sounds muffle, and 5 where they vanish. With neither, it is read at
+            the last sound that the detector counts. The reading's `dbp_phase` says which that is.
 
     Raises:
         KorotkoffError: The file cannot be read, or its cuff trace holds no deflation with pulses.
@@ -152,14 +160,13 @@ def measure(
     chosen = None if detector is None else function_detector(detector)
     if chosen is None and loaded.sound is not None:
         chosen = load_detector(choose_weights(checkpoint, calibration), trust)
-    return remembering(measure_with(loaded, chosen, calibration), loaded, recording, options)
-
-
-# How a reading finds its recording again, to be drawn.
+    return remembering(measure_with(loaded, chosen, calibration, dbp_phase), loaded, recording, options)
 
 
 @dataclass(frozen=True)
 class _Recall:
+    """Find a reading's recording again, to draw it."""
+
     source: Recording | Path
     options: ReadOptions | None
     sums: list[float]
@@ -176,13 +183,12 @@ class _Recall:
 def remembering(
     reading: Reading, recording: Recording, given: Recording | str | Path, options: ReadOptions | None
 ) -> Reading:
-    """Of a file only the name is kept, so that a thousand readings do not hold a thousand recordings."""
+    """The reading, able to find its recording. Of a file only the name is kept, to spare memory."""
     if isinstance(given, Recording):
         recall = _Recall(given, None, [])
     else:
         recall = _Recall(Path(given).absolute(), options, _sums(recording))
-    vars(reading)["_recall"] = recall  # no field, so that `dataclasses.asdict` leaves it out
-    return reading
+    return replace(reading, _recall=recall)
 
 
 def _sums(recording: Recording) -> list[float]:

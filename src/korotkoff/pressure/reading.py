@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import InitVar, dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
 from korotkoff.errors import KorotkoffError
@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     from korotkoff.report.figures import Drawing
 
 Method = Literal["auscultatory", "oscillometric", "sound-only"]
+_FURTHER_COLUMNS = (
+    *("map_mmhg", "pulse_rate_bpm", "fall_mmhg_per_s"),
+    *("dbp_phase", "phase_iv_mmhg", "phase_v_mmhg"),
+)
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,8 @@ class Reading(Result):
         irregularity: How much one beat interval differs from the next, as a share of the interval.
         phase_iv_mmhg: The last full sound, where at least three muffled ones follow it.
         phase_v_mmhg: Where those muffled sounds vanish, if they do.
+        dbp_phase: Whether DBP is Korotkoff's phase 4 or 5, in a reading by ear.
+        fall_mmhg_per_s: How fast the cuff fell from SBP to DBP.
 
     Example:
         >>> reading = measure("visit.csv")
@@ -77,6 +83,13 @@ class Reading(Result):
     phase_iv_mmhg: float | None = None
     phase_v_mmhg: float | None = None
     _estimates: dict[str, Estimate] = field(default_factory=dict, repr=False, compare=False)
+    dbp_phase: int | None = None
+    fall_mmhg_per_s: float | None = None
+    # Finds the recording again, for `plot`. It is no field, so that `dataclasses.asdict` leaves it out.
+    _recall: InitVar[Callable[[], Recording] | None] = None
+
+    def __post_init__(self, _recall: Callable[[], Recording] | None) -> None:
+        object.__setattr__(self, "_recall", _recall)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each beat."""
@@ -86,7 +99,7 @@ class Reading(Result):
         """The cuff, the sound and each beat's probability. A reading from `measure` knows its recording."""
         from korotkoff.pressure.report.figure import reading_figure
 
-        if recording is None and (recall := vars(self).get("_recall")):
+        if recording is None and (recall := self._recall):  # type: ignore[attr-defined]
             recording = recall()
         if recording is None:
             raise KorotkoffError("this reading does not know its recording", "Give it, as in plot(recording)")
@@ -113,6 +126,7 @@ def with_findings(reading: Reading, more: Iterable[Finding]) -> Reading:
         dbp_interval_mmhg=None,
         phase_iv_mmhg=None,
         phase_v_mmhg=None,
+        dbp_phase=None,
         _estimates={},
     )
 
@@ -126,13 +140,10 @@ def tenths(value: float | None) -> float | None:
     return None if value is None else round(float(value), 1)
 
 
-# A reading as a row of a table, for `measure --table` and `evaluate` alike.
-
-
 def reading_row(
     reading: Reading | None, sbp_reference: float | None = None, dbp_reference: float | None = None
 ) -> dict[str, object]:
-    """The columns that follow a recording's name. With no reading, its quality is `error`."""
+    """A reading as a row of `measure --table` or of `evaluate`. With no reading, its quality is `error`."""
     row: dict[str, object] = {
         "sbp": reading and reading.sbp_mmhg,
         "dbp": reading and reading.dbp_mmhg,
@@ -146,4 +157,4 @@ def reading_row(
     for end in ("sbp", "dbp"):
         bounds = getattr(reading, f"{end}_interval_mmhg", None) or (None, None)
         row[f"{end}_interval_low"], row[f"{end}_interval_high"] = bounds
-    return row
+    return row | {name: getattr(reading, name, None) for name in _FURTHER_COLUMNS}

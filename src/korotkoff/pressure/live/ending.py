@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from korotkoff.findings import effect_of
 from korotkoff.pressure.checks import IRREGULAR, SILENT_BEATS
 from korotkoff.pressure.decide import TAP_REACH_S
 from korotkoff.pressure.oscillometric import estimate_oscillometric
@@ -24,19 +25,6 @@ SHRINKING, SHRUNK, SMALL, FAINT = 0.8, 0.7, 0.55, 0.4
 BELOW_ESTIMATE_MMHG = 15.0
 THUMP_DB = 8.0
 UNSURE = 0.3
-_NOT_MENDED_BY_WAITING = {
-    "auscultatory-gap",
-    "clipping",
-    "cuff-offset",
-    "fast-deflation",
-    "gain-changes",
-    "inflated-too-little",
-    "irregular-rhythm",
-    "noise",
-    "room-changes",
-    "sounds-begin-late",
-    "sounds-muffle",
-}
 
 
 def shrunk_to(pulses: CuffPulses, reading: Reading) -> float:
@@ -89,11 +77,11 @@ def is_over(recording: Recording, reading: Reading, now_s: float) -> bool:
     share = shrunk_to(find_pulses(recording.require("cuff")), reading)
     if silent_s >= LONG_WAIT_S and share <= FAINT:
         return True  # whatever is still heard lies far below DBP
-    doubts = {finding.code for finding in reading.findings if finding.quality != "good"}
+    doubts = [finding for finding in reading.findings if finding.quality != "good"]
     if silent_s < FULL_WAIT_S:
-        is_past_dbp = share <= SHRUNK and doubts <= {"fast-deflation"}
+        is_past_dbp = share <= SHRUNK and all(doubt.code == "fast-deflation" for doubt in doubts)
     else:
-        is_past_dbp = share <= (SHRINKING if doubts <= _NOT_MENDED_BY_WAITING else SMALL)
+        is_past_dbp = share <= (SMALL if any(effect_of(doubt).live_waits for doubt in doubts) else SHRINKING)
     is_quiet = all((beat.probability or 0) < UNSURE for beat in after[-SILENT_BEATS:])
     return is_past_dbp and is_quiet and not _thumps_go_on(recording, reading)
 

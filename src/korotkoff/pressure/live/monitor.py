@@ -13,6 +13,7 @@ from korotkoff.findings import DECISION_PROBABILITY, Finding
 from korotkoff.io.stream.samples import Notice, Samples, joined
 from korotkoff.io.stream.saving import Saver
 from korotkoff.pressure.checks import check_clipping
+from korotkoff.pressure.decode import check_dbp_phase
 from korotkoff.pressure.detectors import Detector
 from korotkoff.pressure.live import ending
 from korotkoff.pressure.live.cuff_watch import INFLATED_MMHG, STEP_S, CuffWatch
@@ -85,8 +86,11 @@ def _check_stalls(reading: Reading, stalls_s: list[float]) -> Iterator[Finding]:
 class Monitor:
     """Works in blocks of its own, so that how the samples are cut changes nothing."""
 
-    def __init__(self, detector: Detector | None, calibration: str | Path | None = None) -> None:
-        self._detector, self._calibration = detector, calibration
+    def __init__(
+        self, detector: Detector | None, calibration: str | Path | None = None, dbp_phase: int | None = None
+    ) -> None:
+        check_dbp_phase(dbp_phase)
+        self._detector, self._calibration, self._dbp_phase = detector, calibration, dbp_phase
         self._waiting: list[Samples] = []
         self._window: Window
         self._cycle = _Cycle()
@@ -173,7 +177,8 @@ class Monitor:
 
     def _measure(self, end_s: float = np.inf) -> tuple[Recording, Reading]:
         recording, unfiltered = self._window.recording(end_s)
-        reading = measure_with(recording, self._detector if recording.sound else None, self._calibration)
+        detector = self._detector if recording.sound else None
+        reading = measure_with(recording, detector, self._calibration, self._dbp_phase)
         if unfiltered and reading.first_sound_s and reading.last_sound_s:  # thinning rounds clipped peaks off
             clipping = check_clipping(unfiltered, reading.first_sound_s - 0.3, reading.last_sound_s + 0.3)
             known = {finding.code for finding in reading.findings}

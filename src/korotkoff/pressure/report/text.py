@@ -11,6 +11,7 @@ METHODS = {
     "oscillometric": "oscillometric estimate, from the cuff alone",
     "sound-only": "sound only: with no cuff trace there are no pressures",
 }
+PHASES = {4: "phase IV, where the sounds muffle", 5: "phase V, where the sounds vanish"}
 ENDS = {"sbp": "SBP", "dbp": "DBP", "both": "SBP and DBP"}
 
 
@@ -34,6 +35,7 @@ def describe_reading(reading: Reading) -> dict[str, str]:
     lines = {
         "SBP": _pressure(reading.sbp_mmhg, reading.sbp_interval_mmhg),
         "DBP": _pressure(reading.dbp_mmhg, reading.dbp_interval_mmhg),
+        "DBP is at": reading.dbp_phase and PHASES[reading.dbp_phase],
         "Phase IV": _pressure(reading.phase_iv_mmhg),
         "Phase V": _pressure(reading.phase_v_mmhg),
         "Mean": _pressure(reading.map_mmhg),
