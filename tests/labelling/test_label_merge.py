@@ -11,7 +11,7 @@ from training_runs import refused
 from korotkoff.io.tables.manifest import read_manifest
 from korotkoff.labelling.merge import merge_labels
 from korotkoff.labelling.report.agreement import bland_altman
-from korotkoff.labelling.start import read_all_labels
+from korotkoff.labelling.table import read_all_labels
 from korotkoff.report.provenance import data_kind
 from korotkoff.studies.observers import agreeing_observers
 
@@ -134,4 +134,4 @@ def test_a_stored_table_merges_with_its_options(merge, tmp_path, form):
 
 def test_a_later_format_is_refused(merge, tmp_path):
     (tmp_path / "one.csv").write_text("file,sbp,dbp,verdict,format_version\na.csv,120,80,readable,2\n")
-    refused(merge(), "format version 2", "Update")
+    refused(merge(), "format version 2", "Upgrade")

@@ -16,7 +16,7 @@ from visits import CUFF_HZ, visit
 
 from korotkoff import find_pulses
 from korotkoff.io.tables.manifest import read_manifest
-from korotkoff.labelling.marks import Beats, Marks, with_marks
+from korotkoff.labelling.marks import MarkableBeats, Marks, with_marks
 from korotkoff.labelling.subjects import one_spelling, subject_in, subject_pattern
 from korotkoff.labelling.table import Label
 from korotkoff.learn.dataset import label_by_reading
@@ -60,7 +60,7 @@ def test_training_labels_exactly_the_marked_beats(fall_mmhg):
         falls = rng.choice([4, -0.05, 0.0], 30) if fall_mmhg is None else fall_mmhg * rng.uniform(0.5, 1, 30)
         cuff_mmhg, beat_s = (140 - np.cumsum(falls)).round(rng.choice([4, 12])), np.arange(30) * 0.4 + 1
         first, last = int(rng.integers(0, 5)), int(rng.integers(20, 28))
-        beats = Beats(beat_s, cuff_mmhg, slice(2, 30))
+        beats = MarkableBeats(beat_s, cuff_mmhg, slice(2, 30))
         label = with_marks(Label(None, 1, "", ""), Marks(first, last), beats)
         reference = {name: value for name, value in vars(label).items() if isinstance(value, float)}
         labels, notes = label_by_reading(reference, beat_s, cuff_mmhg)

@@ -10,10 +10,9 @@ from typing import Annotated
 
 import typer
 
-from korotkoff.cli.common import TrustOption, with_read_options
+from korotkoff.cli.common import TrustOption, lasting_imports, with_read_options
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.options import ReadOptions
-from korotkoff.labelling.startup import collector_paused
 
 log = logging.getLogger(__name__)
 
@@ -50,12 +49,11 @@ def command(
     """
     import webbrowser
 
-    with collector_paused():
+    with lasting_imports():
         from korotkoff.labelling.assist import Assistant
+        from korotkoff.labelling.recordings import folder_rows, manifest_rows
         from korotkoff.labelling.server import LabelServer
-        from korotkoff.labelling.session import DONE, ERROR
-        from korotkoff.labelling.sources import folder_rows, manifest_rows
-        from korotkoff.labelling.start import open_sitting
+        from korotkoff.labelling.session import DONE, ERROR, open_session
 
     if folder and not manifest:
         rows = folder_rows(folder, options)
@@ -65,17 +63,17 @@ def command(
         raise KorotkoffError("a folder or a manifest is needed, but not both", "Give DIR or --manifest F")
     if checkpoint and not assist:
         raise KorotkoffError("--checkpoint is used only with --assist", "Add --assist, or leave it out")
-    sitting = open_sitting(rows, observer, out, subject_pattern, left_out)
-    server = LabelServer(sitting, port)
+    session = open_session(rows, observer, out, subject_pattern, left_out)
+    server = LabelServer(session, port)
     print(server.address, flush=True)
-    log.info("Open that address. Marks are saved at once in %s. Stop with Ctrl-C.", sitting.store.path)
+    log.info("Open that address. Marks are saved at once in %s. Stop with Ctrl-C.", session.store.path)
     if assist:
-        sitting.worklist.assistant = Assistant(checkpoint, trust)
+        session.worklist.assistant = Assistant(checkpoint, trust)
     if not no_browser:
         threading.Thread(target=webbrowser.open, args=[server.address], daemon=True).start()
     with suppress(KeyboardInterrupt):
         server.run()
-    counts = sitting.counts()
+    counts = session.counts()
     log.info(
         "%d of %d are labelled%s.",
         sum(counts[status] for status in DONE),

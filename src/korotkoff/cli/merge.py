@@ -50,8 +50,7 @@ def command(
     """
     from korotkoff.labelling.merge import merge_labels
     from korotkoff.labelling.report.agreement import agreement_rows, left_out_rows, write_agreement_page
-    from korotkoff.labelling.start import read_all_labels
-    from korotkoff.labelling.table import write_rows
+    from korotkoff.labelling.table import read_all_labels, write_rows
     from korotkoff.report.provenance import data_kind
 
     if out.is_dir() or out.suffix.lower() in (".xlsx", ".xls"):

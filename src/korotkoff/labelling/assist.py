@@ -1,4 +1,4 @@
-"""A model's marks, for an observer who asks for them."""
+"""Propose a model's marks, for an observer who asks for them."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import threading
 from dataclasses import dataclass
 from pathlib import Path
 
-from korotkoff.labelling.marks import Beats, Marks
+from korotkoff.labelling.marks import MarkableBeats, Marks
 from korotkoff.recording import Recording
 
 _SURENESS = {"rejected": 0, "doubtful": 1, "good": 2}
@@ -28,7 +28,7 @@ class Assistant:
         load_detector(checkpoint, trust)  # a bad model is one fault, not one for each recording
         self._checkpoint, self._trust, self._lock = checkpoint, trust, threading.Lock()
 
-    def propose(self, part: Recording, beats: Beats) -> Proposal:
+    def propose(self, part: Recording, beats: MarkableBeats) -> Proposal:
         from korotkoff.pressure.measurement import measure
 
         with self._lock:

@@ -1,4 +1,4 @@
-"""From marked beats to the times and pressures of a label, and back."""
+"""Convert marked beats to the times and pressures of a label, and back."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Marks:
 
 
 @dataclass(frozen=True, eq=False)
-class Beats:
+class MarkableBeats:
     """All the beats of a deflation, of which those in `heard` lie within the sound and can be marked."""
 
     time_s: Floats
@@ -60,7 +60,7 @@ def bounding_pressures(cuff_mmhg: Floats, first: int, last: int) -> tuple[float,
     return *rounded[0], False
 
 
-def marks_of(label: Label | None, beats: Beats) -> Marks:
+def marks_of(label: Label | None, beats: MarkableBeats) -> Marks:
     if label is None:
         return Marks()
     if label.verdict == UNREADABLE:
@@ -69,7 +69,7 @@ def marks_of(label: Label | None, beats: Beats) -> Marks:
     return Marks(first, last, phase_iv)
 
 
-def with_marks(blank: Label, marks: Marks, beats: Beats) -> Label:
+def with_marks(blank: Label, marks: Marks, beats: MarkableBeats) -> Label:
     """Fill in a label that has no marks yet."""
     if marks.unreadable is not None:
         return replace(blank, verdict=UNREADABLE, reason=marks.unreadable)

@@ -1,4 +1,4 @@
-"""Observers' labels become the rows of a manifest, by the two-listener rule of ISO 81060-2."""
+"""Merge observers' labels into the rows of a manifest, by the two-listener rule of ISO 81060-2."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class LeftOut:
 
 
 @dataclass(frozen=True)
-class Between:
+class ObserverPair:
     """The first observer's readings less the second's, over all that both read, whether or not they agree."""
 
     observers: tuple[str, str]
@@ -54,7 +54,7 @@ class Merged:
     left_out: tuple[LeftOut, ...]
     sbp: Differences
     dbp: Differences
-    between: tuple[Between, ...]
+    between: tuple[ObserverPair, ...]
     notes: tuple[str, ...]
     rows: tuple[dict[str, object], ...] = field(repr=False)
 
@@ -77,7 +77,7 @@ def merge_labels(labels: Sequence[Label], keep_single: bool = False) -> Merged:
     _number_repeats(rows)
     pairs = {two: _pairs(groups, *two) for two in combinations(observers, 2)}
     pooled = [pair for found in pairs.values() for pair in found]
-    between = tuple(Between(two, *_differences(found)) for two, found in pairs.items() if found)
+    between = tuple(ObserverPair(two, *_differences(found)) for two, found in pairs.items() if found)
     notes = [*_notes_on_all(rows, observers, pooled), *notes]
     sbp, dbp = _differences(pooled)
     return Merged(

@@ -1,4 +1,4 @@
-"""The local server of the observers' page. These are patients' recordings, so it answers only that page."""
+"""Serve the observers' page on this machine. These are patients' recordings, so it answers only that page."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.labelling.marks import Marks
-from korotkoff.labelling.session import Change, Conflict, Sitting
+from korotkoff.labelling.session import Change, Conflict, Session
 from korotkoff.labelling.worklist import Task
 from korotkoff.report.viewer.source import viewer_script, viewer_style
 
@@ -41,7 +41,7 @@ CONFLICT = "These marks were changed elsewhere, perhaps in another tab. The save
 
 
 def _guarded(app: ASGIApp, port: int, token: str) -> ASGIApp:
-    """The token keeps other users out, and Host and Origin keep other sites' pages out."""
+    """Refuse requests without the token (other users) or with a foreign Host or Origin (other sites)."""
     hosts = {f"{name}:{port}".removesuffix(":80") for name in (HOST, "localhost")}
 
     async def guard(scope: Scope, receive: Receive, send: Send) -> None:
@@ -76,9 +76,9 @@ def _change(body: bytes) -> Change:
     raise HTTPException(400, "That is not a set of marks.")
 
 
-def _app(sitting: Sitting, token: str) -> Starlette:
+def _app(session: Session, token: str) -> Starlette:
     def task_in(request: Request) -> Task:
-        if task := sitting.worklist.find(request.path_params["id"]):
+        if task := session.worklist.find(request.path_params["id"]):
             return task
         raise HTTPException(404)
 
@@ -90,10 +90,10 @@ def _app(sitting: Sitting, token: str) -> Starlette:
 
     def save(task: Task, change: Change) -> Response:
         try:
-            sitting.save(task, change)
+            session.save(task, change)
         except Conflict:
             return _json({"error": CONFLICT}, 409)
-        return _json(sitting.state(task))
+        return _json(session.state(task))
 
     async def put(request: Request) -> Response:
         return await run_in_threadpool(save, task_in(request), _change(await request.body()))
@@ -103,10 +103,10 @@ def _app(sitting: Sitting, token: str) -> Starlette:
         "/": fixed("text/html", own("index.html")),
         "/page.css": fixed("text/css", viewer_style(), own("page.css")),
         "/page.js": fixed("text/javascript", viewer_script(), own("client.js"), own("page.js")),
-        "/tasks": lambda _: _json(sitting.listing()),
-        "/tasks/{id}": lambda request: _json(sitting.state(task_in(request))),
+        "/tasks": lambda _: _json(session.listing()),
+        "/tasks/{id}": lambda request: _json(session.state(task_in(request))),
         "/tasks/{id}/view": lambda request: Response(
-            sitting.view(task_in(request)), media_type="application/json"
+            session.view(task_in(request)), media_type="application/json"
         ),
     }
     routes = [Route(f"/{token}{path}", answer) for path, answer in answers.items()]
@@ -119,7 +119,7 @@ def _app(sitting: Sitting, token: str) -> Starlette:
 class LabelServer:
     """Listens from the moment it is made, so that `address` can be given out before `run`."""
 
-    def __init__(self, sitting: Sitting, port: int = 0) -> None:
+    def __init__(self, session: Session, port: int = 0) -> None:
         try:
             self._socket = socket.create_server((HOST, port))
         except OSError as error:
@@ -131,9 +131,9 @@ class LabelServer:
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         port, token = self._socket.getsockname()[1], secrets.token_urlsafe(24)
         self.address = f"http://{HOST}:{port}/{token}/"
-        self._sitting, self._stop = sitting, threading.Event()
+        self._session, self._stop = session, threading.Event()
         config = uvicorn.Config(
-            _guarded(_app(sitting, token), port, token),
+            _guarded(_app(session, token), port, token),
             log_config=None,
             access_log=False,
             lifespan="off",
@@ -145,7 +145,7 @@ class LabelServer:
 
     def run(self) -> None:
         """Serve until `stop` or Ctrl-C."""
-        ahead = threading.Thread(target=self._sitting.work_ahead, args=[self._stop], daemon=True)
+        ahead = threading.Thread(target=self._session.work_ahead, args=[self._stop], daemon=True)
         ahead.start()
         try:
             self._server.run([self._socket])

@@ -1,7 +1,8 @@
-"""One observer's table on disk. Each change is written at once, whole, and over nothing unseen."""
+"""Run one observer's session: tell the page what to show, and save each change at once in their table."""
 
 from __future__ import annotations
 
+import gc
 import hashlib
 import json
 import logging
@@ -18,9 +19,10 @@ from filelock import FileLock, Timeout
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.output import check_writable, unwritable
+from korotkoff.io.tables.manifest import ManifestRow
 from korotkoff.labelling.marks import Marks, marks_of, with_marks
-from korotkoff.labelling.sources import Source
-from korotkoff.labelling.startup import collector_paused
+from korotkoff.labelling.merge import merge_labels
+from korotkoff.labelling.recordings import ListedRecording, sources_of, with_subjects
 from korotkoff.labelling.subjects import likeness
 from korotkoff.labelling.table import (
     HOW_TO_READ,
@@ -28,16 +30,22 @@ from korotkoff.labelling.table import (
     UNREADABLE,
     Label,
     find_tables,
+    read_all_labels,
     read_labels,
     write_labels,
 )
 from korotkoff.labelling.worklist import Task, Worklist
 
+log = logging.getLogger(__name__)
+
+VIEWS_KEPT = 3
+DONE = (READABLE, UNREADABLE)
+TO_DO, BEGUN, ERROR = "to do", "begun", "error"
 LOCK_WAIT_S = 10.0
 _FILE_NAME = re.compile(r'[^\x00-\x1f<>:"/\\|?*. ][^\x00-\x1f<>:"/\\|?*]{0,79}(?<![. ])')
 
 
-class Store:
+class LabelStore:
     """The table is read again whenever it changed, so a spreadsheet or a second server loses nothing."""
 
     def __init__(self, folder: Path, observer: str) -> None:
@@ -110,16 +118,6 @@ class Store:
         return found.st_ino, found.st_mtime_ns, found.st_size
 
 
-# One observer at work: all that the page is told, and all that it may change.
-
-
-log = logging.getLogger(__name__)
-
-VIEWS_KEPT = 3
-DONE = (READABLE, UNREADABLE)
-TO_DO, BEGUN, ERROR = "to do", "begun", "error"
-
-
 class Conflict(Exception):
     """The label is no longer the one that the page showed."""
 
@@ -140,10 +138,10 @@ class Change:
     serial: int
 
 
-class Sitting:
+class Session:
     """With `again`, every task is to do until it is saved anew."""
 
-    def __init__(self, sources: Sequence[Source], store: Store, again: bool = False) -> None:
+    def __init__(self, sources: Sequence[ListedRecording], store: LabelStore, again: bool = False) -> None:
         self.store, self.worklist, self._again = store, Worklist(sources, store.observer), again
         self._last_change: dict[str, tuple[Change, str]] = {}
         self._saving = threading.Lock()
@@ -155,7 +153,7 @@ class Sitting:
         """Make the first recording ready, and then survey the rest."""
         first = next((task for task in self.worklist.tasks() if not self._is_done(task)), None)
         if first and not self.worklist.assistant:
-            with collector_paused():
+            with _collector_paused():
                 self.view(first)
         self.worklist.survey(self._is_done, stop)
 
@@ -290,8 +288,8 @@ class Sitting:
         known = sorted(self._known_subjects(self.worklist.tasks(), apart_from=file))
         return typed if typed in known else next((s for s in known if likeness(s) == likeness(typed)), typed)
 
-    def _adopt_subjects(self, sources: Sequence[Source]) -> None:
-        """A manifest or a pattern that was corrected since the last sitting also corrects the table."""
+    def _adopt_subjects(self, sources: Sequence[ListedRecording]) -> None:
+        """A manifest or a pattern that was corrected since the last session also corrects the table."""
         named = {
             id(label): source.blank.subject
             for source in sources
@@ -305,6 +303,41 @@ class Sitting:
             log.warning(
                 "%s: the subject of %d rows is changed to the one now given.", self.store.path, len(named)
             )
+
+
+def open_session(
+    rows: Sequence[ManifestRow], observer: str, out: Path, pattern: str | None = None, left_out: bool = False
+) -> Session:
+    """With `left_out`, only the deflations that merging the tables in `out` would leave out."""
+    rows = with_subjects(rows, pattern)
+    store, sources = LabelStore(out, observer), sources_of(rows, observer)
+    return Session(_left_out(sources, out) if left_out else sources, store, again=left_out)
+
+
+def _left_out(sources: Sequence[ListedRecording], out: Path) -> list[ListedRecording]:
+    labels = defaultdict(list)
+    for left in merge_labels(read_all_labels(out)[0]).left_out:
+        labels[left.label.part].append(left.label)
+    chosen = []
+    for source in sources:
+        wanted = source.row.options.deflation
+        for label in filter(source.owns, labels[source.blank.part]):
+            if not isinstance(wanted, int) or label.deflation in (wanted, None):
+                options = replace(source.row.options, deflation=label.deflation or wanted)
+                chosen.append(replace(source, row=replace(source.row, options=options)))
+    if not chosen:
+        raise KorotkoffError("leaves none of these recordings out", "Run `korotkoff merge` on it", out)
+    return chosen
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Pause garbage collection, which takes a sixth of the time of the imports."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 def _name(task: Task) -> str:

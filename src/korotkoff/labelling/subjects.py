@@ -1,4 +1,4 @@
-"""Whose recording it is. One person under two names would be in both training and test."""
+"""Find subjects' names, and match their spellings: one person under two names would leak across folds."""
 
 from __future__ import annotations
 

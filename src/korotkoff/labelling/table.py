@@ -1,7 +1,8 @@
-"""An observer's table of labels: its columns, and how it is read and written."""
+"""Read and write observers' tables of labels."""
 
 from __future__ import annotations
 
+import logging
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,13 +13,15 @@ from typing import Any
 
 import pandas as pd
 
-from korotkoff.errors import KorotkoffError, located
+from korotkoff.errors import KorotkoffError, check_format_version, located
 from korotkoff.io.files import first_bytes
 from korotkoff.io.options import ReadOptions
 from korotkoff.io.output import write_table
 from korotkoff.io.tables.load import load_table, read_table
 from korotkoff.io.tables.locate import locate
 from korotkoff.io.tables.row_cells import way_between
+
+log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 READABLE, UNREADABLE = "readable", "unreadable"
@@ -137,10 +140,7 @@ def _label(cells: dict[str, Any], table: Path, where: str) -> Label:
         return settled(locate(table.parent, name) or table.parent / name) if name else None
 
     numbers: dict[str, Any] = {name: _whole(name, cells.pop(name, None)) for name in _WHOLE}
-    if (numbers["format_version"] or 0) > FORMAT_VERSION:
-        raise KorotkoffError(
-            f"has format version {numbers['format_version']}, from a later release", "Update korotkoff"
-        )
+    check_format_version(numbers["format_version"] or 0, FORMAT_VERSION)
     numbers |= {name: float(cells.pop(name)) for name in (*MARKS, *FURTHER_MARKS) if name in cells}
     if (file := find("file")) is None:
         raise KorotkoffError("file is empty", "Fill it in, or remove the row")
@@ -175,6 +175,24 @@ def _verdict(typed: str, sbp: float | None, dbp: float | None) -> str:
     if verdict == READABLE and sbp is not None and dbp is not None and not 0 <= dbp < sbp <= _HIGHEST_MMHG:
         raise KorotkoffError(f"the reading is {sbp:g}/{dbp:g}", "Give it in mmHg, with SBP above DBP")
     return verdict
+
+
+def read_all_labels(place: Path, manifest: Path | None = None) -> tuple[list[Label], list[Path]]:
+    """The labels of a folder or of one table, and the tables that held them. `manifest` is passed over."""
+    if not place.exists():
+        raise KorotkoffError("does not exist", "Give the folder that `korotkoff label --out` wrote to", place)
+    tables, others = find_tables(place) if place.is_dir() else ([place], [])
+    if others := [path for path in others if not manifest or path.resolve() != manifest.resolve()]:
+        log.warning(
+            "%s: not read, as they are not CSV or XLSX with a verdict column: %s",
+            place,
+            ", ".join(path.name for path in others[:5]) + (" and more" if len(others) > 5 else ""),
+        )
+    if not tables:
+        raise KorotkoffError(
+            "holds no table of labels", "Give the folder that `korotkoff label --out` wrote to", place
+        )
+    return [label for table in tables for label in read_labels(table)], tables
 
 
 def find_tables(folder: Path) -> tuple[list[Path], list[Path]]:

@@ -1,4 +1,4 @@
-"""The deflations that await an observer, in that observer's own order.
+"""Queue the deflations for an observer, in that observer's own order.
 
 Files are read only when needed, so the list fills in as it is surveyed in the background.
 """
@@ -16,11 +16,11 @@ from typing import TYPE_CHECKING
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.labelling.assist import Assistant, Proposal
-from korotkoff.labelling.marks import Beats
-from korotkoff.labelling.sources import Source
+from korotkoff.labelling.marks import MarkableBeats
+from korotkoff.labelling.recordings import ListedRecording
 
 if TYPE_CHECKING:  # it loads SciPy, which must not hold up the address
-    from korotkoff.labelling.listen import Opened
+    from korotkoff.labelling.prepare import OpenedRecording
 
 log = logging.getLogger(__name__)
 
@@ -37,11 +37,11 @@ class Task:
     """
 
     id: str
-    source: Source
+    source: ListedRecording
     deflation: int | None = None
     deflations: int | None = None
     is_one_of_several: bool = False
-    beats: Beats | None = None
+    beats: MarkableBeats | None = None
     proposal: Proposal | None = None
     error: str | None = None
     lock: threading.Lock = field(default_factory=threading.Lock)
@@ -52,8 +52,10 @@ class Task:
 
 
 class Worklist:
-    def __init__(self, sources: Sequence[Source], observer: str) -> None:
-        def place(source: Source) -> bytes:  # files that are added later leave the others' order alone
+    def __init__(self, sources: Sequence[ListedRecording], observer: str) -> None:
+        def place(
+            source: ListedRecording,
+        ) -> bytes:  # files that are added later leave the others' order alone
             return hashlib.sha256(f"{observer}\n{source.row.name}".encode(errors="replace")).digest()
 
         self.assistant: Assistant | None = None
@@ -98,7 +100,7 @@ class Worklist:
 
     def examine(self, task: Task) -> None:
         """Find the task's beats, or the reason why it cannot be labelled."""
-        from korotkoff.labelling.listen import find_beats
+        from korotkoff.labelling.prepare import find_beats
 
         with task.lock, _noting_faults(task):
             if task.is_examined:
@@ -114,7 +116,7 @@ class Worklist:
 
     def view(self, task: Task) -> dict[str, object] | None:
         """None if the task turns out to have an error."""
-        from korotkoff.labelling.listen import blind_view
+        from korotkoff.labelling.prepare import blind_view
 
         self.examine(task)
         with task.lock, _noting_faults(task):
@@ -122,7 +124,7 @@ class Worklist:
                 return blind_view(self._open(task.source).part(task.deflation), task.beats)
         return None
 
-    def _split(self, task: Task, opened: Opened) -> None:
+    def _split(self, task: Task, opened: OpenedRecording) -> None:
         first, *others = opened.numbers
         for number in others:
             other = Task(f"{task.id}-{number}", task.source, number, opened.count, True)
@@ -135,8 +137,8 @@ class Worklist:
             )
 
 
-def _open(source: Source) -> Opened:
-    from korotkoff.labelling.listen import open_recording
+def _open(source: ListedRecording) -> OpenedRecording:
+    from korotkoff.labelling.prepare import open_recording
 
     return open_recording(source.row)
 
@@ -148,6 +150,6 @@ def _noting_faults(task: Task) -> Iterator[None]:
     except KorotkoffError as error:
         task.error = str(error)
         log.warning("%s", error)
-    except Exception as error:  # one file must not end the sitting
+    except Exception as error:  # one file must not end the session
         task.error = f"{task.source.row.name}: reading it failed unexpectedly ({type(error).__name__})."
         log.exception("%s", task.error)

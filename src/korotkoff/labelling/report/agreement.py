@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from korotkoff.labelling.merge import Between, Merged
+from korotkoff.labelling.merge import Merged, ObserverPair
 from korotkoff.report.cells import format_fixed
 from korotkoff.report.figure_style import FigureStyle, is_figure_name
 from korotkoff.studies.observers import TOLERANCE_MMHG
@@ -41,7 +41,7 @@ def left_out_rows(merged: Merged, folder: Path) -> list[dict[str, object]]:
     ]
 
 
-def bland_altman(between: Between, kind: DataKind) -> Figure:
+def bland_altman(between: ObserverPair, kind: DataKind) -> Figure:
     from korotkoff.report.figures import MUTED, OURS, mark_agreement, new_figure
 
     figure, axes = new_figure(1, 2, height_in=3.8, sharey=True)

@@ -1,4 +1,4 @@
-"""From a file to the beats that an observer can mark, found just as training will find them."""
+"""Prepare a recording for the page: its deflations, its beats as training finds them, and a blind view."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from korotkoff.io.deflations import chosen_part, list_deflations
 from korotkoff.io.options import ALL, ReadOptions
 from korotkoff.io.read import read_recording
 from korotkoff.io.tables.manifest import ManifestRow
-from korotkoff.labelling.marks import Beats
+from korotkoff.labelling.marks import MarkableBeats
 from korotkoff.recording import Recording, Signal
 from korotkoff.report.viewer.sound import sound_for_viewer
 from korotkoff.signals.cuff.pulses import find_deflation, find_pulses
@@ -26,7 +26,7 @@ MARGIN_S = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class Opened:
+class OpenedRecording:
     """A recording: how many deflations it holds, which of them were asked for, and each by its number."""
 
     count: int
@@ -34,7 +34,7 @@ class Opened:
     part: Callable[[int], Recording]
 
 
-def open_recording(row: ManifestRow) -> Opened:
+def open_recording(row: ManifestRow) -> OpenedRecording:
     def read(deflation: int | None) -> Recording:
         recording = replace(row, options=replace(row.options, deflation=deflation)).read()
         return replace(recording, sound=resample(recording.require("sound"), Framing.rate_hz))
@@ -56,7 +56,7 @@ def open_recording(row: ManifestRow) -> Opened:
         return chosen_part(whole, ReadOptions(deflation=number))
 
     numbers = range(1, count + 1) if wanted == ALL else [usual if wanted is None else int(wanted)]
-    return Opened(count, tuple(numbers), lru_cache(1)(part))
+    return OpenedRecording(count, tuple(numbers), lru_cache(1)(part))
 
 
 def _cuff_apart(row: ManifestRow) -> Recording | None:
@@ -78,7 +78,7 @@ def _runs_of_taps(whole: Recording, choose: bool) -> tuple[int, int]:
     return len(runs), int(np.argmax(shared)) + 1
 
 
-def find_beats(part: Recording) -> Beats:
+def find_beats(part: Recording) -> MarkableBeats:
     sound = part.require("sound")
     with located(part.source):
         if part.cuff is None:
@@ -90,20 +90,20 @@ def find_beats(part: Recording) -> Beats:
                 f"the sound, from {sound.start_s:.1f} to {sound.end_s:.1f} s, does not cover the deflation",
                 "Check that it belongs to this cuff trace, and the offset between them",
             )
-    return Beats(pulses.time_s, pulses.cuff_mmhg, slice(int(heard[0]), int(heard[-1]) + 1))
+    return MarkableBeats(pulses.time_s, pulses.cuff_mmhg, slice(int(heard[0]), int(heard[-1]) + 1))
 
 
-def _beats_by_ear(sound: Signal) -> Beats:
+def _beats_by_ear(sound: Signal) -> MarkableBeats:
     """The taps' rhythm, carried to both ends of the sound so that its extent does not hint at them."""
     beat_s = find_sound_beats(sound)
     if len(beat_s):
         period_s = float(np.median(np.diff(beat_s)))
         earlier_s = np.arange(beat_s[0] - period_s, sound.start_s, -period_s)[::-1]
         beat_s = np.r_[earlier_s, beat_s, np.arange(beat_s[-1] + period_s, sound.end_s, period_s)]
-    return Beats(beat_s, None, slice(0, len(beat_s)))
+    return MarkableBeats(beat_s, None, slice(0, len(beat_s)))
 
 
-def blind_view(part: Recording, beats: Beats) -> dict[str, object]:
+def blind_view(part: Recording, beats: MarkableBeats) -> dict[str, object]:
     """All that the browser gets of a recording: its sound, and when the heart beat."""
     sound, beat_s = part.require("sound"), beats.heard_s.tolist()
     span_s = home_s = beats_s = (sound.start_s, sound.end_s)

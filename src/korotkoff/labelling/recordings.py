@@ -1,4 +1,4 @@
-"""The recordings to label, from a folder or a manifest."""
+"""List the recordings to label, from a folder or a manifest."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ EXAMPLES_SHOWN = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class ListedRecording:
     """A file or a manifest's row.
 
     Attributes:
@@ -93,14 +93,14 @@ def _some(names: Sequence[str]) -> str:
     return ", ".join(names[:EXAMPLES_SHOWN]) + more
 
 
-def sources_of(rows: Sequence[ManifestRow], observer: str) -> list[Source]:
+def sources_of(rows: Sequence[ManifestRow], observer: str) -> list[ListedRecording]:
     """A row that repeats an earlier one is dropped."""
     unique: dict[object, tuple[ManifestRow, Label]] = {}
     for row in rows:
         blank = _blank(row, observer)
         unique.setdefault((blank.part, blank.channels, row.options.deflation), (row, blank))
     ways = Counter(part for part, _ in {(blank.part, blank.channels) for _, blank in unique.values()})
-    return [Source(row, blank, ways[blank.part] > 1) for row, blank in unique.values()]
+    return [ListedRecording(row, blank, ways[blank.part] > 1) for row, blank in unique.values()]
 
 
 def _blank(row: ManifestRow, observer: str) -> Label:
