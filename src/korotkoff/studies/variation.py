@@ -21,77 +21,12 @@ from korotkoff.report.provenance import data_kind
 from korotkoff.result import Result, frame_of
 from korotkoff.studies.significance import SIGNIFICANCE, one_way_anova, t_test
 
-# Check a beat table, and put it in the one form that the statistics take.
-
-
-NO_FOLD = ""
-
-
-def tidy_beats(table: pd.DataFrame) -> pd.DataFrame:
-    """Columns `recording, subject, fold, beat, label, predicted, probability`, in a fixed row order.
-
-    `recording` is a number that is unique across subjects; `probability` is NaN where it is not given.
-    """
-    require_columns(table, ("subject", "label", "predicted"))
-    parts = [name for name in ("recording", "repeat") if is_given(table, name)]
-    identity = pd.DataFrame({name: names(table[name]) for name in ["subject", *parts]})
-    beats = pd.DataFrame(
-        {
-            "recording": identity.groupby(list(identity)).ngroup(),
-            "subject": identity["subject"],
-            "fold": _folds(table["fold"]) if is_given(table, "fold") else NO_FOLD,
-            "label": flags(table["label"]),
-            "predicted": flags(table["predicted"]),
-            "probability": _probabilities(table["probability"]) if is_given(table, "probability") else np.nan,
-        }
-    )
-    beats["beat"] = _beat_numbers(table, beats["recording"])
-    if "fold" in table:
-        refuse_rows(
-            beats["fold"] != beats.groupby("recording")["fold"].transform("first"),
-            table["fold"],
-            "unlike earlier rows of the same recording",
-            "Give each recording one fold",
-        )
-    return beats.sort_values(["recording", "beat"], ignore_index=True)
-
-
-def _folds(column: pd.Series) -> np.ndarray:
-    return pd.Series(names(column)).str.strip().str.replace(r"[.,]0+$", "", regex=True).to_numpy()
-
-
-def _probabilities(column: pd.Series) -> np.ndarray:
-    values = numbers(column)
-    refuse_rows((values < 0) | (values > 1), column, "outside 0 to 1", "Convert it, or remove the column")
-    return values
-
-
-def _beat_numbers(table: pd.DataFrame, recording: pd.Series) -> np.ndarray:
-    clock = next((name for name in ("beat", "time_s") if is_given(table, name)), None)
-    if clock is None:
-        raise KorotkoffError(
-            "the table does not say in which order the beats came", "Add a column beat or time_s"
-        )
-    values = pd.Series(numbers(table[clock]))
-    refuse_rows(
-        pd.DataFrame({"recording": recording, "value": values}).duplicated(),
-        table[clock],
-        "which that recording already has",
-        "Remove the repeated rows, or tell the recordings apart in the column recording",
-    )
-    if clock == "time_s":
-        return values.groupby(recording).rank().to_numpy(dtype=int)
-    refuse_rows(
-        (values % 1 != 0) | (values.abs() > 1e15), table[clock], "", "Count the beats in whole numbers"
-    )
-    return values.to_numpy(dtype=int)
-
-
 if TYPE_CHECKING:
     from korotkoff.report.figures import Drawing
 
-REACH_BEATS = 10
-PLATEAU_POINTS = 1.0
+REACH_BEATS = 10  # either side of a boundary, as in Pan 2017, Figs. 4 and 5
+PLATEAU_POINTS = 1.0  # our choice: docs/statistics.md says why
+NO_FOLD = ""
 Boundary = Literal["sbp", "dbp"]
 INWARD: dict[Boundary, int] = {"sbp": 1, "dbp": -1}
 
@@ -256,6 +191,66 @@ def analyse_variation(beat_table: pd.DataFrame) -> Variation:
         notes=_notes(beats, sbp, [name for name, found in stable.items() if found is None]),
         data=data_kind(beat_table.get("data")).text,
     )
+
+
+def tidy_beats(table: pd.DataFrame) -> pd.DataFrame:
+    """Check a beat table, and sort it into `recording, subject, fold, beat, label, predicted, probability`.
+
+    `recording` is a number that is unique across subjects; `probability` is NaN where it is not given.
+    """
+    require_columns(table, ("subject", "label", "predicted"))
+    parts = [name for name in ("recording", "repeat") if is_given(table, name)]
+    identity = pd.DataFrame({name: names(table[name]) for name in ["subject", *parts]})
+    beats = pd.DataFrame(
+        {
+            "recording": identity.groupby(list(identity)).ngroup(),
+            "subject": identity["subject"],
+            "fold": _folds(table["fold"]) if is_given(table, "fold") else NO_FOLD,
+            "label": flags(table["label"]),
+            "predicted": flags(table["predicted"]),
+            "probability": _probabilities(table["probability"]) if is_given(table, "probability") else np.nan,
+        }
+    )
+    beats["beat"] = _beat_numbers(table, beats["recording"])
+    if "fold" in table:
+        refuse_rows(
+            beats["fold"] != beats.groupby("recording")["fold"].transform("first"),
+            table["fold"],
+            "unlike earlier rows of the same recording",
+            "Give each recording one fold",
+        )
+    return beats.sort_values(["recording", "beat"], ignore_index=True)
+
+
+def _folds(column: pd.Series) -> np.ndarray:
+    return pd.Series(names(column)).str.strip().str.replace(r"[.,]0+$", "", regex=True).to_numpy()
+
+
+def _probabilities(column: pd.Series) -> np.ndarray:
+    values = numbers(column)
+    refuse_rows((values < 0) | (values > 1), column, "outside 0 to 1", "Convert it, or remove the column")
+    return values
+
+
+def _beat_numbers(table: pd.DataFrame, recording: pd.Series) -> np.ndarray:
+    clock = next((name for name in ("beat", "time_s") if is_given(table, name)), None)
+    if clock is None:
+        raise KorotkoffError(
+            "the table does not say in which order the beats came", "Add a column beat or time_s"
+        )
+    values = pd.Series(numbers(table[clock]))
+    refuse_rows(
+        pd.DataFrame({"recording": recording, "value": values}).duplicated(),
+        table[clock],
+        "which that recording already has",
+        "Remove the repeated rows, or tell the recordings apart in the column recording",
+    )
+    if clock == "time_s":
+        return values.groupby(recording).rank().to_numpy(dtype=int)
+    refuse_rows(
+        (values % 1 != 0) | (values.abs() > 1e15), table[clock], "", "Count the beats in whole numbers"
+    )
+    return values.to_numpy(dtype=int)
 
 
 def _curve(beats: pd.DataFrame, boundary: Boundary) -> _Curve:
