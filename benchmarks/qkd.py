@@ -21,9 +21,9 @@ from korotkoff.qkd.circulation import run_circulation
 from korotkoff.qkd.estimate import measure_qkd
 from korotkoff.qkd.hold import LEAD_S
 from korotkoff.qkd.model_tables import compute_tables
-from korotkoff.qkd.onset import cut_epochs, pick_onset, short_power, whiten
 from korotkoff.recording import Recording
 from korotkoff.signals.ecg import find_qrs
+from korotkoff.signals.sound.onset import cut_epochs, pick_onset, short_power, whiten
 from korotkoff.simulate.conditions import draw_scene
 from korotkoff.simulate.deflation import record_deflation
 from korotkoff.simulate.exercise import STAGES, simulate_stage

@@ -10,7 +10,7 @@ from korotkoff.recording import Signal
 from korotkoff.respiration import envelope
 from korotkoff.respiration.envelope import CLEAR_EVIDENCE, fit_rhythm
 from korotkoff.respiration.estimate import estimate_respiration
-from korotkoff.respiration.sound_amplitude import loudness
+from korotkoff.signals.sound.amplitude import loudness
 
 BAND_HZ = (0.1, 0.5)
 TIME_S = 0.85 * np.arange(22)

@@ -126,7 +126,7 @@ def test_damage_costs_only_its_own_window_and_channel(value, end_s):
     )
     assert [window.start_s for window in result.windows] == [0, 20, 40]
     assert [window.pulse_hz for window in result.windows] == [0.25, None, 0.25]
-    assert f"frozen or missing from 25.0 to {end_s:.1f} s" in result.windows[1].reasons["pulse_hz"]
+    assert f"missing or frozen from 25.0 to {end_s:.1f} s" in result.windows[1].reasons["pulse_hz"]
     assert result.windows[1].sound_hz == result.windows[1].combined_hz == 0.25
     assert "last 5 s" in result.warnings[0]
 

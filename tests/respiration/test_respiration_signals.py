@@ -4,9 +4,9 @@ from breathing_traces import breathing_recording
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Signal
-from korotkoff.respiration import sound_amplitude
 from korotkoff.respiration.tracks import find_r_waves
 from korotkoff.signals.hum import remove_hum
+from korotkoff.signals.sound import amplitude
 
 
 @pytest.mark.parametrize(
@@ -14,13 +14,13 @@ from korotkoff.signals.hum import remove_hum
 )
 def test_the_sound_filters_3_db_points(rate_hz, tone_hz, gain):
     tone = Signal(np.sin(2 * np.pi * tone_hz * np.arange(2 * rate_hz) / rate_hz), rate_hz)
-    passed = sound_amplitude.band_pass(tone, (59, 1000)).samples[rate_hz:]
+    passed = amplitude.band_pass(tone, (59, 1000)).samples[rate_hz:]
     assert passed.std() * np.sqrt(2) == pytest.approx(gain, abs=0.01)
 
 
 def test_a_slow_channel_is_not_a_sound():
     with pytest.raises(KorotkoffError, match="too slowly"):
-        sound_amplitude.band_pass(Signal(np.ones(500), 125), (59, 1000))
+        amplitude.band_pass(Signal(np.ones(500), 125), (59, 1000))
 
 
 def test_amplitude_is_taken_at_the_peak_energy_and_not_the_tallest_click():
@@ -28,9 +28,9 @@ def test_amplitude_is_taken_at_the_peak_energy_and_not_the_tallest_click():
     samples = 5 + np.exp(-0.5 * ((time_s - 0.3) / 0.02) ** 2) * np.cos(2 * np.pi * 100 * time_s)
     samples[1500] += 3
     sound, span = Signal(samples, 2000, start_s=7), (np.array([7.0]), np.array([8.0]))
-    assert sound_amplitude.peak_energy_times(sound, *span) == pytest.approx(7.3, abs=0.007)
-    assert sound_amplitude.peak_energy_amplitudes(sound, *span) == pytest.approx(1.97, abs=0.01)
-    assert sound_amplitude.peak_to_peak(sound, *span) == pytest.approx(3.97, abs=0.01)
+    assert amplitude.peak_energy_times(sound, *span) == pytest.approx(7.3, abs=0.007)
+    assert amplitude.peak_energy_amplitudes(sound, *span) == pytest.approx(1.97, abs=0.01)
+    assert amplitude.peak_to_peak(sound, *span) == pytest.approx(3.97, abs=0.01)
 
 
 @pytest.mark.parametrize("mains_hz", [50.0, 59.9])

@@ -6,7 +6,8 @@ import pytest
 from breathing_traces import deflating_recording
 
 from korotkoff import RespirationSettings, Signal, estimate_respiration
-from korotkoff.respiration import combined, sound_amplitude, spectrum
+from korotkoff.respiration import combined, spectrum
+from korotkoff.signals.sound import amplitude
 from korotkoff.studies.within_subject import paired_tests
 
 
@@ -45,11 +46,11 @@ def test_confidence_falls_with_a_rival_on_either_side_of_the_peak(rival_bin):
 
 def test_a_sounds_contrast_is_against_the_quiet_part_of_its_beat():
     samples = np.resize([1.0, -1.0], 2000) * np.repeat([1, 1, 20, 5, 1, 1, 1, 1, 1, 1], 200)
-    assert sound_amplitude.contrasts(Signal(samples, 2000), [0.0], [1.0]) == pytest.approx([20])
+    assert amplitude.contrasts(Signal(samples, 2000), [0.0], [1.0]) == pytest.approx([20])
 
 
 @pytest.mark.parametrize("edge_hz", [59, 1000])
 def test_the_sounds_filter_halves_the_power_at_the_papers_band_edges(edge_hz):
     tone = Signal(np.sin(2 * np.pi * edge_hz * np.arange(16_000) / 8000), 8000)
-    passed = sound_amplitude.band_pass(tone, RespirationSettings().sound_band_hz).samples[8000:]
+    passed = amplitude.band_pass(tone, RespirationSettings().sound_band_hz).samples[8000:]
     assert passed.var() / tone.samples.var() == pytest.approx(0.5, abs=0.01)

@@ -1,4 +1,4 @@
-"""The inverse problem: contractility relative to rest, from QKD, DBP and pulse rate.
+"""Estimate contractility relative to rest, by solving the model for QKD, DBP and pulse rate.
 
 Emax and Rsc are solved for each stage's QKD and DBP at its pulse rate, and the index is the ratio of two
 Emax. People's resting QKD is usually longer than the model can give, as it has no electromechanical delay

@@ -1,4 +1,4 @@
-"""Q-K for each sound of a deflation, and QKD at its diastolic end."""
+"""Time each sound of a deflation after its Q onset, and find QKD at the diastolic end."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from scipy.stats import theilslopes
 from korotkoff.errors import KorotkoffError
 from korotkoff.pressure.checks import SILENT_BEATS
 from korotkoff.qkd.hold import EARLIEST_S, FEWEST_SOUNDS, LATEST_S, LEAD_S, TAIL_S
-from korotkoff.qkd.onset import cut_epochs, pick_onset, short_power, whiten
 from korotkoff.recording import Floats, Signal
+from korotkoff.signals.sound.onset import cut_epochs, pick_onset, short_power, whiten
 
 AUDIBLE = 8.0  # a sound's power over its beat's background
 FAINTEST = 0.003  # of the loud sounds' power, for beats that no classifier has chosen

@@ -1,4 +1,4 @@
-"""QKD from a recording, or from a manifest of an exercise test's stages."""
+"""Measure QKD in a recording, or in a manifest of an exercise test's stages."""
 
 from __future__ import annotations
 

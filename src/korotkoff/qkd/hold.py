@@ -1,4 +1,4 @@
-"""QKD with the cuff held: align the sounds on the Q onset, average them, and find the average's onset."""
+"""Measure QKD with the cuff held: align the sounds on the Q onset, average them, and find the onset."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.stats import median_abs_deviation, rankdata
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.qkd.onset import SOUND_S, cut_epochs, pick_onset, short_power, whiten
 from korotkoff.recording import Floats, Signal
 from korotkoff.signals.peaks import Indices, Mask
+from korotkoff.signals.sound.onset import SOUND_S, cut_epochs, pick_onset, short_power, whiten
 
 FEWEST_SOUNDS = 5
 ENOUGH_SOUNDS = 10

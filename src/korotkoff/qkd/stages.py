@@ -1,4 +1,4 @@
-"""From a recording's holds and deflations to the stages of a test."""
+"""Split a recording into the stages of a test, and time each stage's hold or deflation."""
 
 from __future__ import annotations
 
@@ -12,20 +12,36 @@ from korotkoff.errors import KorotkoffError
 from korotkoff.pressure.checks import SILENT_BEATS
 from korotkoff.pressure.reading import Reading
 from korotkoff.qkd.contractility import Load, estimate_contractility
-from korotkoff.qkd.damage import BEAT_S, Damage, damage_in, find_damage, intact_beats
 from korotkoff.qkd.deflation import FallingSounds, time_falling_sounds
 from korotkoff.qkd.hold import ENOUGH_SOUNDS, HOLD_IT, LEAD_S, TAIL_S, HeldSounds, time_held_sounds
-from korotkoff.qkd.onset import HIGHEST_RATE_HZ, cut_epochs
 from korotkoff.recording import Floats, Recording, Signal
 from korotkoff.result import Brief
 from korotkoff.signals.cuff.holds import Hold, Inflation, cuff_level, find_inflations
 from korotkoff.signals.cuff.pulses import Deflation, find_deflation, mean_rate_bpm
+from korotkoff.signals.damage import Damage, damage_in, find_damage, intact
 from korotkoff.signals.ecg import find_qrs
 from korotkoff.signals.frozen import mark_frozen_channels
 from korotkoff.signals.peaks import Mask
 from korotkoff.signals.resample import resample
+from korotkoff.signals.sound.onset import HIGHEST_RATE_HZ, cut_epochs
 
-# What one stage of a test gives.
+SHOWN_S = 4.0
+DOUBTFUL_MS = 5.0
+WIDEST_SPREAD_MS = 30.0
+HIGHEST_DBP_MMHG = 125.0
+LONGEST_PAUSE = 1.8  # usual intervals; a longer one has lost a beat
+PULSE_AFTER_Q_S = (0.08, 0.8)  # when a cuff pulse can peak
+TOO_FAINT = ("no-sounds", "lost-in-noise")  # for the classifier; the ECG may still show them
+STEP_DOWN_MMHG = 5.0
+FAR_APART_MMHG = 15.0
+PULSE_PRESSURE_MMHG = 35.0  # a hold this far above the next cannot be near DBP as well
+# Shorter gaps are bridged. An ECG's gap matters only if it can hide a whole complex.
+HARMLESS_S = {"sound": 0.01, "ecg": 0.1, "cuff": 0.5}
+BEAT_S = 0.4  # from a Q onset to the end of its sound
+RECORD_AGAIN = "Check the leads and the logger, and record again"
+
+# The reading of one deflation, as `measure` decides it, or None where the cuff shows no pulses.
+Classifier = Callable[[Recording], Reading | None]
 
 
 @dataclass(frozen=True)
@@ -81,24 +97,8 @@ def stage_name(number: int) -> str:
     return f"stage {number}" if number else "rest"
 
 
-# One hold or one deflation becomes a stage: its QKD, or the reason why it has none.
-
-
-# The reading of one deflation, as `measure` decides it, or None where the cuff shows no pulses.
-Classifier = Callable[[Recording], Reading | None]
-
-SHOWN_S = 4.0
-DOUBTFUL_MS = 5.0
-WIDEST_SPREAD_MS = 30.0
-HIGHEST_DBP_MMHG = 125.0
-LONGEST_PAUSE = 1.8  # usual intervals; a longer one has lost a beat
-PULSE_AFTER_Q_S = (0.08, 0.8)  # when a cuff pulse can peak
-TOO_FAINT = ("no-sounds", "lost-in-noise")  # for the classifier; the ECG may still show them
-RECORD_AGAIN = "Check the leads and the logger, and record again"
-
-
 @dataclass(frozen=True, eq=False)
-class Channels:
+class _Channels:
     recording: Recording
     sound: Signal
     q_onset_s: Floats
@@ -107,6 +107,9 @@ class Channels:
 
     def beats_in(self, start_s: float, end_s: float) -> Floats:
         return self.q_onset_s[(self.q_onset_s >= start_s) & (self.q_onset_s < end_s - TAIL_S)]
+
+    def undamaged(self, q_onset_s: Floats) -> Floats:
+        return q_onset_s[intact(self.damage, q_onset_s, BEAT_S)]
 
     def left_out(self, start_s: float, end_s: float) -> tuple[str, ...]:
         """A warning if a channel fails well inside this span."""
@@ -146,7 +149,7 @@ def _measured(stage: Stage, qkd_ms: float, uncertainty_ms: float, beats: tuple[Q
     )
 
 
-def time_hold(channels: Channels, hold: Hold) -> Stage:
+def _time_hold(channels: _Channels, hold: Hold) -> Stage:
     q_onset_s = channels.beats_in(hold.start_s, hold.end_s)
     stage = Stage(
         "",
@@ -160,7 +163,7 @@ def time_hold(channels: Channels, hold: Hold) -> Stage:
     )
     sound = channels.sound.between(hold.start_s - 2 * LEAD_S, hold.end_s + 3 * TAIL_S)
     try:
-        held = time_held_sounds(sound, q_onset_s[intact_beats(channels.damage, q_onset_s)])
+        held = time_held_sounds(sound, channels.undamaged(q_onset_s))
     except KorotkoffError as error:
         return replace(stage, reason=" ".join([str(error), *stage.warnings]), warnings=())
     traces = replace(stage.traces, plain_average=_plain_average(sound, held), timed_average=held.average)
@@ -183,7 +186,7 @@ def _plain_average(sound: Signal, held: HeldSounds) -> Signal:
     return Signal(epochs.mean(axis=0), sound.rate_hz, start_s=-LEAD_S)
 
 
-def time_deflation(channels: Channels, inflation: Inflation, classify: Classifier) -> Stage:
+def _time_deflation(channels: _Channels, inflation: Inflation, classify: Classifier) -> Stage:
     span_s = inflation.start_s - 3, inflation.end_s + 3
     part = Recording(channels.recording.require("cuff").between(*span_s), channels.sound.between(*span_s))
     stage = Stage("", "deflation", round(inflation.start_s, 2), round(inflation.end_s, 2))
@@ -192,7 +195,7 @@ def time_deflation(channels: Channels, inflation: Inflation, classify: Classifie
         fall = find_deflation(part.require("cuff"))
         q_onset_s = channels.beats_in(fall.start_s, fall.end_s)
         reading = classify(part) if len(q_onset_s) else None
-        intact_s = q_onset_s[intact_beats(channels.damage, q_onset_s)]
+        intact_s = channels.undamaged(q_onset_s)
         korotkoff = _sounding(reading, intact_s)
         found = time_falling_sounds(channels.sound.between(fall.start_s, fall.end_s), intact_s, korotkoff)
     except KorotkoffError as error:
@@ -238,7 +241,7 @@ def _why_rejected(reading: Reading | None) -> KorotkoffError | None:
     return None
 
 
-def _why_not_dbp(channels: Channels, fall: Deflation, found: FallingSounds) -> KorotkoffError | None:
+def _why_not_dbp(channels: _Channels, fall: Deflation, found: FallingSounds) -> KorotkoffError | None:
     """The last sound is at DBP only if intact, silent beats directly follow it."""
     all_s = channels.beats_in(fall.start_s, fall.end_s)
     ending_s = all_s[all_s >= found.last_s][: SILENT_BEATS + 1]
@@ -267,21 +270,20 @@ def _why_not_dbp(channels: Channels, fall: Deflation, found: FallingSounds) -> K
     return None
 
 
-STEP_DOWN_MMHG = 5.0
-FAR_APART_MMHG = 15.0
-PULSE_PRESSURE_MMHG = 35.0  # a hold this far above the next cannot be near DBP as well
-
-
 def find_stages(recording: Recording, classify: Classifier) -> list[Stage]:
     """Each hold near DBP and each deflation, in order. Without a cuff, the recording is one hold."""
     recording = mark_frozen_channels(recording)
     sound = recording.require("sound")
     qrs = find_qrs(recording.require("ecg"))
     level = cuff_level(recording.cuff) if recording.cuff else None
-    channels = Channels(recording, sound, qrs.onset_s, level, find_damage(recording, qrs.motion_s))
+    damage = [Damage("the ECG shows no clear complexes", *span_s) for span_s in qrs.motion_s.tolist()]
+    for role, harmless_s in HARMLESS_S.items():
+        if signal := getattr(recording, role):
+            damage += find_damage(signal, role, harmless_s)
+    channels = _Channels(recording, sound, qrs.onset_s, level, damage)
     if level is None:
         whole = Hold(sound.start_s, sound.end_s, np.nan)
-        return _named([time_hold(channels, whole)])
+        return _named([_time_hold(channels, whole)])
     inflations = find_inflations(level)
     if not inflations:
         raise KorotkoffError(
@@ -291,9 +293,9 @@ def find_stages(recording: Recording, classify: Classifier) -> list[Stage]:
         )
     groups: list[list[Stage]] = []
     for inflation in inflations:
-        holds = [] if inflation.deflates_last else [time_hold(channels, hold) for hold in inflation.holds]
+        holds = [] if inflation.deflates_last else [_time_hold(channels, hold) for hold in inflation.holds]
         if inflation.deflates and not any(hold.sounds for hold in holds):
-            groups.append([time_deflation(channels, inflation, classify)])
+            groups.append([_time_deflation(channels, inflation, classify)])
             continue
         for number, hold in enumerate(holds):
             if groups and _same_stage(groups[-1], hold, emptied=number == 0):

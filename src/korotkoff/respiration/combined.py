@@ -1,4 +1,4 @@
-"""One breathing rate from every series that the beats offer. It never sees the respiration channel."""
+"""Estimate one breathing rate from all the beat series together, without the respiration channel."""
 
 from __future__ import annotations
 

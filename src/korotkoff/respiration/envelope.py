@@ -1,4 +1,4 @@
-"""Tell breathing from the rise and fall of the beats' size as a cuff deflates.
+"""Fit the breathing rhythm on top of the beats' rise and fall during a deflation.
 
 That envelope is larger than breathing's effect, and in 10 to 25 s its spectrum reaches into the band.
 So the two are fitted together: the sizes are a slow curve, plus a sinusoid, plus noise with outliers.

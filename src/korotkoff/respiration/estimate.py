@@ -1,4 +1,4 @@
-"""Breathing in one recording, from a file or from arrays, or in a whole study."""
+"""Analyse breathing in one recording, or in every recording of a manifest."""
 
 from __future__ import annotations
 

@@ -1,15 +1,13 @@
-"""Why a stretch of a channel can give no breathing rate."""
+"""Check a window for what rules out a breathing rate: damage, too few beats, pauses and aliasing."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
 
-from korotkoff.recording import Floats, Signal
+from korotkoff.recording import Floats
 from korotkoff.signals.cuff.pulses import mean_rate_bpm
-from korotkoff.signals.resample import stretches_s
+from korotkoff.signals.damage import Damage, damage_in
 
 FEWEST_BEATS = 8
 LONGEST_PAUSE_S = 3.0
@@ -18,36 +16,6 @@ BEAT_LIMITS_S = (0.05, 2.0)
 BREATH_LIMITS_S = (1.0, 5.0)
 
 Span = tuple[float, float]
-
-
-@dataclass(frozen=True)
-class Damage:
-    """A stretch of a channel that is `frozen or missing`, `flat`, or outside the channel and so `missing`."""
-
-    role: str
-    kind: str
-    start_s: float
-    end_s: float
-
-    def reason_in(self, span_s: Span) -> str | None:
-        start_s, end_s = max(self.start_s, span_s[0]), min(self.end_s, span_s[1])
-        if end_s - start_s <= (BREATH_LIMITS_S if self.role == "resp" else BEAT_LIMITS_S)[0]:
-            return None
-        return f"the {self.role} channel is {self.kind} from {start_s:.1f} to {end_s:.1f} s"
-
-
-def find_damage(signal: Signal, role: str) -> list[Damage]:
-    """Missing and flat stretches, counting the time before a channel starts and after it ends."""
-    missing_s, flat_s = BREATH_LIMITS_S if role == "resp" else BEAT_LIMITS_S
-    samples = signal.samples
-    found = [Damage(role, "missing", -np.inf, signal.start_s), Damage(role, "missing", signal.end_s, np.inf)]
-    for kind, mask, limit_s in (
-        ("frozen or missing", ~np.isfinite(samples), missing_s),
-        ("flat", np.append(False, samples[1:] == samples[:-1]), flat_s),
-    ):
-        runs_s = stretches_s(signal, mask, limit_s)
-        found += [Damage(role, kind, start_s, end_s) for start_s, end_s in runs_s.tolist()]
-    return found
 
 
 def median(values: Floats) -> Floats:
@@ -61,8 +29,10 @@ def robust_sd(values: Floats) -> Floats:
     return median(np.abs(values - median(values)[..., None])) / ndtri(0.75)
 
 
-def damage_in(damage: list[Damage], span_s: Span) -> str | None:
-    return next(filter(None, (stretch.reason_in(span_s) for stretch in damage)), None)
+def damage_fault(damage: list[Damage], span_s: Span, limits_s: tuple[float, float]) -> str | None:
+    """The first missing or flat stretch in a span, if any. `limits_s` are those that it was found with."""
+    found = damage_in(damage, *span_s, longer_than_s=limits_s[0])
+    return str(found.within(*span_s)) if found else None
 
 
 def beat_fault(time_s: Floats, span_s: Span, role: str) -> str | None:

@@ -1,4 +1,4 @@
-"""How far a reading moves with the phase of the breath at which the cuff crosses SBP or DBP."""
+"""Fit a reading's error against the phase of the breath at which the cuff crosses SBP or DBP."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What differs between the two papers, with each paper's values as a preset."""
+"""The settings of the breathing analysis, with a preset for each paper."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A whole recording: which stretches to analyse, and the result."""
+"""Cut a recording into windows, or to its span from SBP to DBP, and analyse each."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The core that both papers share: a 4 Hz series, its spectrum, its peak and its phase."""
+"""Resample beat values to 4 Hz, and find the series' spectrum, peak frequency and phase."""
 
 from __future__ import annotations
 

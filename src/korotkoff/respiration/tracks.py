@@ -1,4 +1,4 @@
-"""What each heartbeat of a recording measures: the series that breathing modulates."""
+"""Measure each heartbeat in the ECG, the pulse and the sound: the series that breathing modulates."""
 
 from __future__ import annotations
 
@@ -12,23 +12,27 @@ from scipy.signal import butter, sosfiltfilt
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Floats, Recording, Signal
-from korotkoff.respiration import sound_amplitude
-from korotkoff.respiration.faults import Damage, Span, beat_fault, damage_in, find_damage
+from korotkoff.respiration.faults import BEAT_LIMITS_S, Span, beat_fault, damage_fault
 from korotkoff.respiration.settings import RespirationSettings
 from korotkoff.signals.cuff.pulses import CuffPulses, find_wave_pulses
+from korotkoff.signals.damage import Damage, find_damage
 from korotkoff.signals.ecg import LOWEST_RATE_HZ, find_r_peaks
 from korotkoff.signals.peaks import parabolic_shift, windows
 from korotkoff.signals.resample import fill_missing, resample
+from korotkoff.signals.sound import amplitude
 
-# When each R wave comes and how large its complex is, at the low rate that breathing needs.
-
-
-RATE_HZ = 125.0
+RATE_HZ = 125.0  # of the ECG: breathing needs no more
 LOW_PASS = butter(4, 35, fs=RATE_HZ, output="sos")  # stops mains hum
 HALF_WIDTH = round(0.06 * RATE_HZ)
 SHORTEST_S = 8.0
 SAME_SHAPE = 0.8  # correlation with the usual complex
 LEAST_SHARE_ALIKE = 0.97
+PULSE_SMOOTHING_S = 0.012  # a Gaussian that passes 11 Hz and stops mains hum
+LONGEST_UPSTROKE_S = 0.4
+LONGEST_DELAY_S = 1.0  # from R wave to pulse; longer means that the ECG was lost
+SOUND_LEAD_S = 0.1  # a beat's span opens this long before its foot, as the last sounds come at the foot
+HELD_WITHIN_MMHG = 30.0  # a held cuff may leak, but not this far
+LEAST_CONTRAST = 1.7  # noise alone gives 1.1 to 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,14 +87,6 @@ def _peaks_if_clean(lead: Signal) -> Floats | None:
     return lead.start_s + (peaks + parabolic_shift(*(sign * windows(lead.samples, peaks, 1, 1)).T)) / RATE_HZ
 
 
-PULSE_SMOOTHING_S = 0.012  # a Gaussian that passes 11 Hz and stops mains hum
-LONGEST_UPSTROKE_S = 0.4
-LONGEST_DELAY_S = 1.0  # from R wave to pulse; longer means that the ECG was lost
-SOUND_LEAD_S = 0.1  # a beat's span opens this long before its foot, as the last sounds come at the foot
-HELD_WITHIN_MMHG = 30.0  # a held cuff may leak, but not this far
-LEAST_CONTRAST = 1.7  # noise alone gives 1.1 to 1.5
-
-
 @dataclass(frozen=True, eq=False)
 class Track:
     """One channel's beats, and named measures of each."""
@@ -105,7 +101,7 @@ class Track:
 
 
 @dataclass(frozen=True, eq=False)
-class Beats:
+class WindowTracks:
     """The tracks that can be trusted in one window, and why the others cannot."""
 
     tracks: dict[str, Track]
@@ -115,7 +111,7 @@ class Beats:
 
 
 @dataclass(eq=False)
-class RecordingBeats:
+class RecordingTracks:
     """Every track of a recording, found once. The respiration channel is never read here.
 
     Attributes:
@@ -133,12 +129,12 @@ class RecordingBeats:
     waves: dict[str, Signal] = field(default_factory=dict)
     on_envelope: bool = False
 
-    def within(self, span_s: Span) -> Beats:
+    def within(self, span_s: Span) -> WindowTracks:
         """A channel that fails in this window takes no other with it."""
         tracks: dict[str, Track] = {}
         reasons: dict[str, str] = {}
         for name, damage in self.damage.items():
-            reason = damage_in(damage, span_s) or self.failures.get(name)
+            reason = damage_fault(damage, span_s, BEAT_LIMITS_S) or self.failures.get(name)
             if not reason:
                 choices = [f"sound_by_{by}" for by in (*tracks, "sound")] if name == "sound" else [name]
                 key = next((choice for choice in choices if choice in self.tracks), None)
@@ -155,7 +151,7 @@ class RecordingBeats:
             gated = self.tracks["pulse_by_ecg"].within(span_s)
             if not beat_fault(gated.time_s, span_s, gated.role):
                 tracks["pulse_by_ecg"] = gated
-        return Beats(tracks, reasons, self.waves, self.on_envelope)
+        return WindowTracks(tracks, reasons, self.waves, self.on_envelope)
 
 
 def _silence(track: Track) -> str | None:
@@ -174,19 +170,19 @@ def _moving(track: Track) -> str | None:
 
 def find_tracks(
     recording: Recording, settings: RespirationSettings, deflating: CuffPulses | None
-) -> RecordingBeats:
+) -> RecordingTracks:
     """`deflating` holds the cuff's pulses if it deflates; a held cuff's are found here."""
-    beats = RecordingBeats(on_envelope=deflating is not None and settings.remove_envelope)
+    beats = RecordingTracks(on_envelope=deflating is not None and settings.remove_envelope)
 
     def attempt(name: str, signal: Signal, role: str, find: Callable[[Signal], dict[str, Track]]) -> None:
-        beats.damage[name] = find_damage(signal, role)
+        beats.damage[name] = find_damage(signal, role, *BEAT_LIMITS_S)
         try:
             beats.tracks |= find(signal)
         except KorotkoffError as error:
             beats.failures[name] = error.cause
 
     def sound_tracks(sound: Signal) -> dict[str, Track]:
-        filtered = beats.waves["sound"] = sound_amplitude.band_pass(sound, settings.sound_band_hz)
+        filtered = beats.waves["sound"] = amplitude.band_pass(sound, settings.sound_band_hz)
         return _sound_tracks(sound, filtered, beats, settings)
 
     if recording.ecg is not None:
@@ -291,7 +287,7 @@ def _pulses_after_r_waves(cuff: Signal, r_wave_s: Floats, foot_within_s: float) 
 
 
 def _sound_tracks(
-    sound: Signal, filtered: Signal, beats: RecordingBeats, settings: RespirationSettings
+    sound: Signal, filtered: Signal, beats: RecordingTracks, settings: RespirationSettings
 ) -> dict[str, Track]:
     others = beats.tracks
     # Each beat: when its span opens, and the time at which its amplitude enters the series.
@@ -301,7 +297,7 @@ def _sound_tracks(
     if "pulse" in others:
         cuts["pulse"] = others["pulse"].time_s - SOUND_LEAD_S, others["pulse"].time_s
     if not cuts:
-        peak_s = find_wave_pulses(sound_amplitude.loudness_wave(filtered)).time_s
+        peak_s = find_wave_pulses(amplitude.loudness_wave(filtered)).time_s
         cuts["sound"] = peak_s - 2 * SOUND_LEAD_S, peak_s
     tracks = {}
     for name, (starts_s, time_s) in cuts.items():
@@ -310,16 +306,14 @@ def _sound_tracks(
         whole = starts_s + min(0.5, beat_s) <= sound.end_s
         starts_s, ends_s = starts_s[whole], ends_s[whole]
         if settings.sound_at_peak_energy:
-            amplitudes = sound_amplitude.peak_energy_amplitudes(sound, starts_s, ends_s)
+            amplitudes = amplitude.peak_energy_amplitudes(sound, starts_s, ends_s)
         else:
-            amplitudes = sound_amplitude.peak_to_peak(filtered, starts_s, ends_s)
-        contrast = sound_amplitude.contrasts(filtered, starts_s, ends_s)
+            amplitudes = amplitude.peak_to_peak(filtered, starts_s, ends_s)
+        contrast = amplitude.contrasts(filtered, starts_s, ends_s)
         heard = np.isfinite(amplitudes)
         measures = {"amplitude": amplitudes[heard], "contrast": contrast[heard]}
         if beats.on_envelope and heard.any():
-            measures["loudness"] = sound_amplitude.loudness(
-                filtered, starts_s[heard], beat_s, contrast[heard]
-            )
+            measures["loudness"] = amplitude.loudness(filtered, starts_s[heard], beat_s, contrast[heard])
         tracks[f"sound_by_{name}"] = Track("sound", time_s[whole][heard], measures)
     return tracks
 

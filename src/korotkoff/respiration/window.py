@@ -1,4 +1,4 @@
-"""Rates, depths and phases in one stretch of a recording."""
+"""Estimate breathing rates, modulation depths and phases in one window of a recording."""
 
 from __future__ import annotations
 
@@ -12,16 +12,17 @@ from korotkoff.recording import Floats, Signal
 from korotkoff.respiration import spectrum
 from korotkoff.respiration.combined import combine
 from korotkoff.respiration.envelope import CLEAR_EVIDENCE, fit_rhythm
-from korotkoff.respiration.faults import Damage, Span, alias_fault, damage_in, find_damage
+from korotkoff.respiration.faults import BREATH_LIMITS_S, Span, alias_fault, damage_fault
 from korotkoff.respiration.settings import (
     BIN_HZ,
     LEAST_VARIATION,
     SERIES_RATE_HZ,
     RespirationSettings,
 )
-from korotkoff.respiration.tracks import Beats, Track
+from korotkoff.respiration.tracks import Track, WindowTracks
 from korotkoff.result import Brief
 from korotkoff.signals.cuff.pulses import mean_rate_bpm
+from korotkoff.signals.damage import Damage, find_damage
 from korotkoff.signals.resample import resample
 
 RATES = ("reference_hz", "pulse_hz", "sound_hz", "combined_hz")
@@ -98,7 +99,7 @@ def prepare_reference(resp: Signal) -> Reference:
     first_s = np.ceil(resp.start_s * SERIES_RATE_HZ) / SERIES_RATE_HZ
     even = resample(resp.between(first_s, resp.end_s), SERIES_RATE_HZ)
     on_ticks = Signal(even.samples.astype(np.float64), SERIES_RATE_HZ, resp.unit, start_s=first_s)
-    return Reference(on_ticks, find_damage(resp, "resp"))
+    return Reference(on_ticks, find_damage(resp, "resp", *BREATH_LIMITS_S))
 
 
 def agrees(rate_hz: Any, reference_hz: Any, tolerance_hz: float) -> Any:
@@ -114,7 +115,7 @@ class _NoChannelError(_NoRateError):
 
 
 def analyse_window(
-    span_s: Span, beats: Beats, reference: Reference | None, settings: RespirationSettings
+    span_s: Span, beats: WindowTracks, reference: Reference | None, settings: RespirationSettings
 ) -> RespirationWindow:
     found: dict[str, Any] = {"series": {}, "spectra": {}, "reasons": {}, "warnings": ()}
     rhythm = beats.tracks.get("pulse") or beats.tracks.get("ecg") or beats.tracks.get("sound")
@@ -187,7 +188,7 @@ def _peak(found: dict[str, Any], name: str, series: Signal) -> float:
 def _add_reference(found: dict[str, Any], span_s: Span, reference: Reference | None) -> None:
     if reference is None:
         raise _NoChannelError("there is no resp channel")
-    if reason := damage_in(reference.damage, span_s):
+    if reason := damage_fault(reference.damage, span_s, BREATH_LIMITS_S):
         raise _NoRateError(reason)
     series = reference.even.between(*span_s)
     if not spectrum.varies(series.samples, ROUNDING):
@@ -204,7 +205,9 @@ def _add_reference(found: dict[str, Any], span_s: Span, reference: Reference | N
     found["reference_hz"] = rate_hz
 
 
-def _add_amplitudes(found: dict[str, Any], name: str, beats: Beats, settings: RespirationSettings) -> None:
+def _add_amplitudes(
+    found: dict[str, Any], name: str, beats: WindowTracks, settings: RespirationSettings
+) -> None:
     track = beats.tracks.get(f"{name}_by_ecg") or beats.tracks.get(name)
     if track is None:
         if name in beats.reasons:
@@ -256,7 +259,7 @@ def _add_phases(found: dict[str, Any]) -> None:
 
 
 def _add_combined(
-    found: dict[str, Any], beats: Beats, rhythm: Track | None, settings: RespirationSettings
+    found: dict[str, Any], beats: WindowTracks, rhythm: Track | None, settings: RespirationSettings
 ) -> None:
     if rhythm is None:
         if beats.reasons:

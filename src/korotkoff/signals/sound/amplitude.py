@@ -1,4 +1,4 @@
-"""The size of each heartbeat's sound, as the two respiration papers measure it."""
+"""Measure the amplitude of each heartbeat's sound, as Zheng 2014 and Di Marco 2012 do."""
 
 from __future__ import annotations
 

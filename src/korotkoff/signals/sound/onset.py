@@ -1,4 +1,4 @@
-"""When a short sound begins.
+"""Find the onset of a short sound, by whitening and Akaike's criterion.
 
 A zero-phase filter spreads a sound back before its onset, and a causal band-pass delays it. The only
 filter here is a prediction-error filter: each output is the newest sample less what the past predicts, so
