@@ -1,0 +1,72 @@
+"""Label the Korotkoff beats of a recording by its manifest row: its reading and any marked beats."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from korotkoff.errors import KorotkoffError
+from korotkoff.io.tables.manifest import ManifestRow
+from korotkoff.io.text.cells import parse_number
+from korotkoff.recording import Floats
+from korotkoff.signals.cuff.pulses import Deflation
+
+Labels = NDArray[np.bool_]
+GAUGE_MMHG = 2.0  # a reading is rounded to this
+MARKS = {"sbp": "first_beat_s", "dbp": "last_beat_s"}
+MARK_MMHG = 3.0  # two observers' mean lies up to 2 mmHg from either one's beat, and is then rounded
+MARK_REACH_S = 0.15  # a peak's time may be rounded, or found a little differently by another release
+
+
+def marked_beats_s(row: ManifestRow) -> dict[str, float]:
+    """The row's `first_beat_s` and `last_beat_s`, where it has them."""
+    marks = {}
+    for column in MARKS.values():
+        if (value := parse_number(cell := row.extra.get(column, ""))) is None:
+            raise KorotkoffError(
+                f"{column} is {cell!r}", "Give it in seconds, or leave the cell empty", row.where
+            )
+        if not math.isnan(value):
+            marks[column] = value
+    if marks.get("first_beat_s", -math.inf) > marks.get("last_beat_s", math.inf):
+        raise KorotkoffError("first_beat_s comes after last_beat_s", "Swap them, or empty both", row.where)
+    return marks
+
+
+def label_by_reading(
+    reference: Mapping[str, float], beat_s: Floats, cuff_mmhg: Floats
+) -> tuple[Labels, list[str]]:
+    """The beats from SBP to DBP, bounds included, and a note for each marked beat that was not used.
+
+    A marked beat is more exact than a rounded pressure, so it sets its end unless the two disagree.
+    """
+    inside = {"sbp": cuff_mmhg <= reference["sbp"], "dbp": cuff_mmhg >= reference["dbp"]}
+    notes = []
+    for end, column in MARKS.items():
+        if (mark_s := reference.get(column)) is None:
+            continue
+        if not beat_s[0] - MARK_REACH_S <= mark_s <= beat_s[-1] + MARK_REACH_S:
+            fault = "outside the deflation's beats"
+        elif abs((mmhg := np.interp(mark_s, beat_s, cuff_mmhg)) - reference[end]) > MARK_MMHG:
+            fault = f"where the cuff is at {mmhg:.0f} mmHg"
+        else:
+            inside[end] = (beat_s - mark_s if end == "sbp" else mark_s - beat_s) >= -MARK_REACH_S
+            continue
+        notes.append(
+            f"{column} is {mark_s:g}, {fault}, but {end} is {reference[end]:g}. The pressure is taken to "
+            f"have been corrected, and sets the labels. Empty {column} to say so."
+        )
+    return inside["sbp"] & inside["dbp"], notes
+
+
+def check_reading(deflation: Deflation, reference: Mapping[str, float]) -> None:
+    top_mmhg, bottom_mmhg = deflation.start_mmhg, deflation.end_mmhg
+    if reference["sbp"] > top_mmhg + GAUGE_MMHG or reference["dbp"] < bottom_mmhg - GAUGE_MMHG:
+        raise KorotkoffError(
+            f"the reading {reference['sbp']:g}/{reference['dbp']:g} lies outside the recorded deflation, "
+            f"which runs from {top_mmhg:.0f} to {bottom_mmhg:.0f} mmHg",
+            "Correct the row's sbp and dbp, or its cuff_scale and cuff_offset",
+        )
