@@ -139,6 +139,15 @@ def test_stages_are_solved_from_a_table(cli, tmp_path):
         stage["contractility"] for stage in cli("qkd-model", "--stages", path, "--json").json[0]["stages"]
     ]
     assert 1 == indices[0] < indices[1] < indices[2]
+    rest, run = (
+        match_beat(Circulation(emax=1.5), 80),
+        match_beat(Circulation.from_settings({"emax": 3, "pulse_rate_bpm": 130}), 95),
+    )
+    path.write_text(
+        f"qkd_ms,dbp_mmhg,pulse_rate_bpm\n{rest.qkd_ms},80,60\n{rest.qkd_ms - 9},80,60\n{run.qkd_ms},95,130\n"
+    )
+    last = cli("qkd-model", "--stages", path, "--json").json[0]["stages"][-1]
+    assert last["contractility"] == pytest.approx(3 / 1.5, rel=0.01)
     path.write_text("qkd_ms,dbp_mmhg,pulse_rate_bpm\n145,70,70\n0.1,80,120\n")
     assert "row 3: qkd_ms = 0.1" in cli("qkd-model", "--stages", path).stderr
     path.write_text("qkd_ms,dbp_mmhg,pulse_rate_bpm\n145,70,70\n,80,120\n")

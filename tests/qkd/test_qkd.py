@@ -12,8 +12,9 @@ from korotkoff.findings import Finding
 from korotkoff.io.tables.manifest import read_manifest
 from korotkoff.io.write import write_recording
 from korotkoff.pressure.reading import Beat, Reading, with_findings
+from korotkoff.qkd.circulation import Circulation, match_beat
 from korotkoff.qkd.estimate import measure_qkd, measure_study
-from korotkoff.qkd.stages import find_stages
+from korotkoff.qkd.stages import Stage, find_stages, with_contractility
 from korotkoff.recording import Signal
 from korotkoff.simulate.conditions import draw_scene
 from korotkoff.simulate.deflation import record_deflation
@@ -277,3 +278,48 @@ def test_the_classifier_chooses_the_beats_of_a_simulated_deflation():
     assert result.qkd_ms == pytest.approx(1000 * true_s, abs=12)
     errors_s = [np.abs(truth.taps.onset_s - beat.time_s).min() for beat in result.beats]
     assert np.median(errors_s) < 0.003
+
+
+def test_each_stage_is_solved_at_its_own_qkd_dbp_and_pulse_rate(tmp_path):
+    # The model, run forwards, gives the QKD that each Emax has under each load.
+    loads = {"stage 1": (2.4, 95, 110), "rest": (1.3, 75, 60), "stage 2": (2.0, 70, 90)}
+    lines = ["file,stage,dbp"]
+    for name, (emax, dbp_mmhg, rate_bpm) in loads.items():
+        beat = match_beat(Circulation.from_settings({"emax": emax, "pulse_rate_bpm": rate_bpm}), dbp_mmhg)
+        write_recording(make_hold(beat.qkd_ms / 1000, rate_bpm), tmp_path / f"{name}.csv")
+        lines.append(f"{name}.csv,{name},{dbp_mmhg}")
+    (tmp_path / "stages.csv").write_text("\n".join(lines))
+    stages = [
+        result.stages[0] for result in measure_study(read_manifest(tmp_path / "stages.csv", required=()))
+    ]
+    assert [stage.pulse_rate_bpm for stage in stages] == pytest.approx([110, 60, 90], rel=0.015)
+    # Each index, put back into the model, must give the QKD that was measured, with its 3 ms of error.
+    rest_emax = match_beat(Circulation(), 75, stages[1].qkd_ms).parameters.emax
+    for stage, (_, dbp_mmhg, rate_bpm) in zip(stages, loads.values(), strict=True):
+        model = Circulation.from_settings(
+            {"emax": stage.contractility * rest_emax, "pulse_rate_bpm": rate_bpm}
+        )
+        assert match_beat(model, dbp_mmhg).qkd_ms == pytest.approx(stage.qkd_ms, abs=0.4)
+
+
+@pytest.mark.parametrize(("cuff_mmhg", "listed_mmhg"), [((75, 95), ()), ((90, 80), (75, 95))])
+def test_the_cuff_stands_in_only_for_a_dbp_that_is_not_listed(cuff_mmhg, listed_mmhg):
+    beats = match_beat(Circulation(emax=1.3), 75), match_beat(Circulation(emax=2.6), 95)
+    stages = [
+        Stage("", "hold", 0, 9, beat.qkd_ms, 0.0, pulse_rate_bpm=60, cuff_mmhg=mmhg)
+        for beat, mmhg in zip(beats, cuff_mmhg, strict=True)
+    ]
+    working = with_contractility(stages, listed_mmhg)[1]
+    low, high = working.contractility_range
+    assert (
+        working.contractility == pytest.approx(2, abs=0.02)
+        and 1.7 < low <= working.contractility <= high < 2.3
+    )
+
+
+def test_a_deflation_gives_the_pressure_and_the_pulse_of_its_own_end():
+    (stage,) = find_stages(FALL, unclassified)
+    # The cuff falls from 140 mmHg at 3 s by 8/3 mmHg/s, and the last sound is the last beat above 75.
+    last_q_s = beat_times(75, 34)[beat_times(75, 34) <= 3 + 65 * 3 / 8][-1]
+    assert stage.cuff_mmhg == pytest.approx(140 - 8 / 3 * (last_q_s + 0.15 - 3), abs=0.2)
+    assert stage.pulse_rate_bpm == pytest.approx(75, abs=1)

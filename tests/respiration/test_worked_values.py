@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from breathing_traces import deflating_recording
+from breathing_traces import breathing_recording, deflating_recording
 
-from korotkoff import RespirationSettings, Signal, estimate_respiration
+from korotkoff import Recording, RespirationSettings, Signal, estimate_respiration, study_respiration
+from korotkoff.io.write import write_recording
 from korotkoff.respiration import combined, spectrum
 from korotkoff.signals.sound import amplitude
 from korotkoff.studies.within_subject import paired_tests
@@ -54,3 +55,37 @@ def test_the_sounds_filter_halves_the_power_at_the_papers_band_edges(edge_hz):
     tone = Signal(np.sin(2 * np.pi * edge_hz * np.arange(16_000) / 8000), 8000)
     passed = amplitude.band_pass(tone, RespirationSettings().sound_band_hz).samples[8000:]
     assert passed.var() / tone.samples.var() == pytest.approx(0.5, abs=0.01)
+
+
+def test_each_window_gets_its_own_breathing_and_pulse():
+    halves = (
+        breathing_recording(0.1875, pulse_bpm=60, pulse_depth=0.2, sound_depth=0.5, sound_lag=0.1),
+        breathing_recording(0.3125, pulse_bpm=90, pulse_depth=0.4, sound_depth=0.9, sound_lag=0.3),
+    )
+    joined = {
+        role: Signal(np.concatenate([getattr(half, role).samples for half in halves]), 2000)
+        for role in ("cuff", "sound", "ecg", "resp")
+    }
+    table = estimate_respiration(Recording(**joined), window_s=20).to_frame()
+    expected = {
+        "reference_hz": (0.1875, 0.3125),
+        "sound_hz": (0.1875, 0.3125),
+        "pulse_rate_bpm": (60, 90),
+        "rr_s": (1, 2 / 3),
+        "pulse_depth": (0.2, 0.4),
+        "sound_depth": (0.5, 0.9),
+        "resp_sound_phase": (0.1, 0.3),
+    }
+    for name, values in expected.items():
+        assert table[name].tolist() == pytest.approx(values, rel=0.02, abs=0.03), name
+
+
+def test_each_row_of_a_study_gets_its_own_pressures(tmp_path):
+    write_recording(deflating_recording(), tmp_path / "a.csv")
+    rows = ["a.csv,a,normal,120,75", "a.csv,a,deep,130,70", "a.csv,b,deep,110,80", "a.csv,b,normal,115,65"]
+    (tmp_path / "m.csv").write_text("\n".join(["file,subject,breathing,sbp,dbp", *rows]))
+    study = study_respiration(tmp_path / "m.csv")
+    assert study.windows["start_s"].tolist() == pytest.approx([12, 8, 16, 14], abs=0.1)
+    assert study.windows["end_s"].tolist() == pytest.approx([30, 32, 28, 34], abs=0.1)
+    changes = study.paired.set_index("measure")["mean"]  # deep less normal
+    assert changes[["sbp_mmhg", "dbp_mmhg", "pulse_pressure_mmhg"]].tolist() == [2.5, 5, -2.5]
