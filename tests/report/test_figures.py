@@ -97,7 +97,7 @@ def test_a_page_named_as_a_figure_gives_its_figures_and_spares_a_table_of_that_n
         write_page(tmp_path / "beats.svg", "", "", sections)
     write_page(tmp_path / "page/a.html", "", "", sections[:1], FigureStyle("SVG"))
     assert (tmp_path / "beats.csv").read_text() == "the user's"
-    assert {path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("*.*")} == {
+    assert {path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("[!.]*.*")} == {
         *("beats.csv", "beats.svg", "beats_figure.csv", "beats_second.svg", "beats_second.csv"),
         *("page/a.html", "page/first.svg", "page/first.csv", "page/second.svg", "page/second.csv"),
     }

@@ -8,6 +8,8 @@ import gc
 import inspect
 import json
 import logging
+import os
+import shlex
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -18,17 +20,31 @@ import typer
 
 from korotkoff.errors import KorotkoffError, in_command, located, needing_full_install
 from korotkoff.io.options import ReadOptions
+from korotkoff.io.origin import short_names
 from korotkoff.io.output import to_plain
+from korotkoff.io.result_set import ResultSet
 from korotkoff.progress import log_to_stderr
 from korotkoff.report.figure_style import FigureStyle
 
 BAD_INPUT_STATUS = 2
+_FILES_SHOWN = 5
 HYDRA_COMMAND = {  # every argument, --help too, goes to Hydra
     "context_settings": {"allow_extra_args": True, "ignore_unknown_options": True},
     "add_help_option": False,
 }
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+
+def file_or_folder(text: str) -> Path:
+    """Parse an output's name. A last slash, which a Path would drop, makes the folder."""
+    if str(text).endswith(("/", os.sep)):
+        try:
+            Path(text).mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise typer.BadParameter(f"the folder {text} cannot be made ({error.strerror})") from error
+    return Path(text)
+
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object a line, one per input.")]
 CheckpointOption = Annotated[
@@ -43,6 +59,7 @@ ReportOption = Annotated[
     Path | None,
     typer.Option(
         metavar="OUT",
+        parser=file_or_folder,
         help="Write a page (.html) with its figures beside it, or only those (.pdf, .svg, .png).",
     ),
 ]
@@ -115,6 +132,38 @@ def with_figure_options(command: Callable[..., None]) -> Callable[..., None]:
     return _gathering(command, "style", FigureStyle, _FIGURE_OPTIONS)
 
 
+def with_outputs(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command that writes a `ResultSet`, as its `outputs` argument. Put this decorator first."""
+    signature = inspect.signature(command, eval_str=True)
+    parameters = [parameter for name, parameter in signature.parameters.items() if name != "outputs"]
+    name = command.__module__.rpartition(".")[2].replace("_", "-")
+
+    @functools.wraps(command)
+    def run(**kwargs: Any) -> None:
+        words = [word for one in parameters for word in _as_typed(one, kwargs.get(one.name, one.default))]
+        with ResultSet(name, " ".join(words)) as outputs:
+            command(outputs=outputs, **kwargs)
+
+    return _with_parameters(run, signature, parameters)
+
+
+def _as_typed(parameter: inspect.Parameter, value: object) -> list[str]:
+    """An argument as on the command line, with each path cut down to its name. A default gives nothing."""
+    if value == parameter.default or value is None:
+        return []
+    declared = getattr(parameter.annotation, "__metadata__", (None,))[-1]
+    flag = getattr(declared, "default", None)  # where `Annotated` leaves an option's own spelling
+    flag = flag if isinstance(flag, str) else f"--{parameter.name.replace('_', '-')}"
+    if isinstance(value, bool):
+        return [flag if value else f"--no-{flag[2:]}"]
+    values = list(value) if isinstance(value, list | tuple) else [value]
+    names = short_names(Path(str(v)) for v in values if isinstance(v, Path) or os.path.isabs(str(v)))  # noqa: PTH117
+    words = [shlex.quote(names.get(Path(str(one)), str(one))) for one in values]
+    if isinstance(declared, typer.models.ArgumentInfo):
+        return words if len(words) <= _FILES_SHOWN else [*words[:_FILES_SHOWN], "..."]
+    return [f"{flag} {word}" for word in words]
+
+
 def _gathering(
     command: Callable[..., None], argument: str, gather: Callable[..., object], options: Mapping[str, Any]
 ) -> Callable[..., None]:
@@ -131,6 +180,12 @@ def _gathering(
         gathered = gather(*[kwargs.pop(name) for name in options])
         command(**{argument: gathered}, **kwargs)
 
+    return _with_parameters(run, signature, parameters)
+
+
+def _with_parameters(
+    run: Callable[..., None], signature: inspect.Signature, parameters: Sequence[inspect.Parameter]
+) -> Callable[..., None]:
     run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run

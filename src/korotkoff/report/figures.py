@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import io
+import json
 import logging
 import re
 import warnings
@@ -18,7 +19,9 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.output import write_atomic, write_table
+from korotkoff.io.origin import Origin
+from korotkoff.io.output import FIGURE_SUFFIXES, table_bytes, write_atomic
+from korotkoff.io.result_set import ResultSet
 from korotkoff.report.cells import format_fixed
 from korotkoff.report.figure_layout import fit_width, letter_panels
 from korotkoff.report.figure_numbers import HEADER, figure_numbers
@@ -41,6 +44,11 @@ COLOURS = (OURS, PAPER, ACCENT, "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _REAL_TEXT: dict[Any, Any] = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}
 _UNPRINTABLE = re.compile(r"[\x00-\x09\x0b-\x1f\ud800-\udfff]")  # in a name, these would spoil an SVG
 _MOST_PIXELS = 300e6
+_METADATA_KEYS = {
+    "png": ("Software", "Comment"),
+    "pdf": ("Creator", "Subject"),
+    "svg": ("Creator", "Description"),
+}
 
 AnyFigure = TypeVar("AnyFigure", bound=Figure)
 
@@ -111,12 +119,25 @@ def mark_agreement(axis: Axes, mean: float | None, limits: Sequence[float] | Non
         )
 
 
-def to_png(figure: Figure, dpi: int = SCREEN_DPI) -> bytes:
-    return _render(figure, "png", dpi)
+def to_png(figure: Figure, dpi: int = SCREEN_DPI, origin: Origin | None = None) -> bytes:
+    return _render(figure, "png", dpi, origin)
 
 
-def save_figure(figure: Figure, path: Path, style: FigureStyle = FOR_SCREEN) -> Path:
-    """Write what the extension says, and return the CSV of its numbers. The figure is not resized."""
+def save_figure(
+    figure: Figure,
+    path: Path,
+    style: FigureStyle = FOR_SCREEN,
+    outputs: ResultSet | None = None,
+    beside: Path | None = None,
+    origin: Origin | None = None,
+) -> Path:
+    """Write what the extension says, and return the CSV of its numbers. The figure is not resized.
+
+    Args:
+        outputs: A command's results. Without them the figure is written at once, as by `savefig`.
+        beside: The claimed file or folder that the figure goes with, unless it was claimed itself.
+        origin: What made this figure, where that is not the whole run.
+    """
     if not is_figure_name(path):
         raise KorotkoffError("is not the name of a figure", "End it in .pdf, .svg or .png", path)
     shown = figure
@@ -131,17 +152,37 @@ def save_figure(figure: Figure, path: Path, style: FigureStyle = FOR_SCREEN) -> 
         raise KorotkoffError(
             f"is too large to draw at {dpi} dpi", "Give a lower dpi or a smaller width", path
         )
-    write_atomic(path, _render(shown, path.suffix[1:].lower(), dpi))
-    return save_numbers(figure, path)
+    content = _render(shown, path.suffix[1:].lower(), dpi, origin or (outputs.origin if outputs else None))
+    if outputs:
+        outputs.write(path, content, beside)
+    else:
+        write_atomic(path, content)
+    return save_numbers(figure, path, outputs)
 
 
-def save_numbers(figure: Figure, beside: Path) -> Path:
+def save_numbers(figure: Figure, drawn: Path, outputs: ResultSet | None = None) -> Path:
     """Write NAME.csv, or NAME_figure.csv where a recording or another table has that name."""
-    path = beside.with_suffix(".csv")
-    while path.exists() and not holds_numbers(path):
+    path = drawn.with_suffix(".csv")
+    content = table_bytes(figure_numbers(figure), path, digits=8)
+    if not outputs:
+        while path.exists() and not holds_numbers(path):
+            path = path.with_stem(f"{path.stem}_figure")
+        write_atomic(path, content)
+        return path
+    while not outputs.is_free(path, drawn, by_content=holds_numbers(path)):
+        if _holds(path, content) and not outputs.is_reserved(path):  # the same figure, in another format
+            outputs.keep(path, drawn, shared=True)
+            return path
         path = path.with_stem(f"{path.stem}_figure")
-    write_table(figure_numbers(figure), path, digits=8)
+    if _holds(path, content):
+        for suffix in FIGURE_SUFFIXES:
+            outputs.keep(drawn.with_suffix(suffix), drawn)
+    outputs.write(path, content, drawn)
     return path
+
+
+def _holds(path: Path, content: bytes) -> bool:
+    return holds_numbers(path) and path.read_bytes() == content
 
 
 def holds_numbers(path: Path) -> bool:
@@ -160,7 +201,11 @@ def _finish(figure: Figure) -> None:
             text.set_text(_UNPRINTABLE.sub(" ", text.get_text()))
 
 
-def _render(figure: Figure, kind: str, dpi: int) -> bytes:
+def _render(figure: Figure, kind: str, dpi: int, origin: Origin | None = None) -> bytes:
+    metadata = None
+    if origin:
+        maker, about = _METADATA_KEYS[kind]
+        metadata = {maker: origin.made_by, about: json.dumps(origin.cells())}
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=dpi)
+    figure.savefig(buffer, format=kind, dpi=dpi, metadata=metadata)
     return buffer.getvalue()
