@@ -11,7 +11,7 @@ from korotkoff.io.options import ReadOptions
 from korotkoff.io.output import to_plain
 
 if TYPE_CHECKING:
-    from korotkoff.signals.beats import Beats
+    from korotkoff.signals.beats import BeatListing
 
 
 @with_read_options
@@ -19,27 +19,27 @@ def command(files: Files, options: ReadOptions, as_json: JsonFlag = False) -> No
     """List the pulses of a deflation or a pulse wave, and the QRS complexes of an ECG."""
     from korotkoff.signals.beats import find_beats
 
-    def process(item: Input) -> Beats | dict[str, Any]:
+    def process(item: Input) -> BeatListing | dict[str, Any]:
         beats = find_beats(item.read()[0], prefer_wave=options.pulse is not None)
         for warning in beats.warnings:
             logging.getLogger(__name__).warning("%s: %s", item, warning)
         return _keys(beats, item.deflation) if as_json else beats
 
-    def show(item: Input, beats: Beats | dict[str, Any]) -> None:
+    def show(item: Input, beats: BeatListing | dict[str, Any]) -> None:
         assert not isinstance(beats, dict)
         _show(item, beats)
 
     for_each_deflation(list_inputs(files, None, options), process, show, as_json)
 
 
-def _keys(beats: Beats, number: int | None) -> dict[str, Any]:
+def _keys(beats: BeatListing, number: int | None) -> dict[str, Any]:
     """`fall` describes the deflation. So does `deflation`, unless one was chosen by its number."""
     keys = to_plain(beats)
     fall = keys["deflation"] and {k: v for k, v in keys["deflation"].items() if k not in ("number", "others")}
     return keys | {"fall": fall, "deflation": number or keys["deflation"]}
 
 
-def _show(file: Input, beats: Beats) -> None:
+def _show(file: Input, beats: BeatListing) -> None:
     rate = f"{beats.pulse_rate_bpm:.0f} a minute"
     if beats.pulses:
         title = f"{file}: {len(beats.pulses)} pulses, {rate}"

@@ -29,7 +29,7 @@ class QrsComplex:
 
 
 @dataclass(frozen=True)
-class Beats:
+class BeatListing:
     """The rate is the pulses', or the ECG's where there are none."""
 
     pulse_rate_bpm: float
@@ -39,7 +39,7 @@ class Beats:
     warnings: tuple[str, ...]
 
 
-def find_beats(recording: Recording, *, prefer_wave: bool = False) -> Beats:
+def find_beats(recording: Recording, *, prefer_wave: bool = False) -> BeatListing:
     """The pulses of the cuff, or else of the pulse wave, and the QRS complexes of the ECG.
 
     A channel that fails is a warning while another gives beats.
@@ -80,7 +80,7 @@ def find_beats(recording: Recording, *, prefer_wave: bool = False) -> Beats:
         raise faults[0] if faults else _nothing_to_search(recording)
 
     warnings = (*recording.notes, *map(str, faults), *notes)
-    return Beats(rate_bpm, deflation, pulses, qrs, warnings)
+    return BeatListing(rate_bpm, deflation, pulses, qrs, warnings)
 
 
 def _wave_pulses(wave: Signal) -> tuple[tuple[Pulse, ...], float]:

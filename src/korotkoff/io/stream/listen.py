@@ -9,7 +9,7 @@ import numpy as np
 
 from korotkoff.io.stream.decoder import Decoder
 from korotkoff.io.stream.samples import Notice, Samples
-from korotkoff.io.stream.sources import Source
+from korotkoff.io.stream.sources import ByteSource
 from korotkoff.recording import ROLES, Floats, Recording, Signal
 
 STALL_S = 2.0
@@ -17,7 +17,9 @@ REPLAY_STEP_S = 0.05
 STOPPED = "Stopped by the user."
 
 
-def listen(source: Source, decoder: Decoder, is_stopped: Callable[[], bool]) -> Iterator[Samples | Notice]:
+def listen(
+    source: ByteSource, decoder: Decoder, is_stopped: Callable[[], bool]
+) -> Iterator[Samples | Notice]:
     heard_s, is_stalled, has_bytes = time.monotonic(), False, False
     while not source.has_ended:
         if was_stopped := is_stopped():

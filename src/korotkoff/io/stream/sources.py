@@ -16,7 +16,7 @@ CHUNK_BYTES = 2**16
 POLL_S = 0.1
 
 
-class Source:
+class ByteSource:
     """Bytes as they come. A thread takes them at once, as a port's own buffer holds only a moment's worth.
 
     Attributes:
@@ -57,13 +57,13 @@ class Source:
         self._is_closed = True
 
 
-def standard_input() -> Source:
+def standard_input() -> ByteSource:
     # Unbuffered, since Python cannot exit while a thread waits in a buffered read.
     stream = getattr(sys.stdin.buffer, "raw", sys.stdin.buffer)
-    return Source(lambda: stream.read(CHUNK_BYTES) or None, 32, lambda: None)
+    return ByteSource(lambda: stream.read(CHUNK_BYTES) or None, 32, lambda: None)
 
 
-def serial_port(name: str, baud: int) -> Source:
+def serial_port(name: str, baud: int) -> ByteSource:
     try:
         import serial
         from serial.tools.list_ports import comports
@@ -81,4 +81,4 @@ def serial_port(name: str, baud: int) -> Source:
         why = os.strerror(number) if number else error
         cause = f"is no recording, and cannot be opened as a serial port ({why})"
         raise KorotkoffError(cause, remedy, name) from error
-    return Source(lambda: port.read(max(port.in_waiting, 1)), 2**18, port.close)
+    return ByteSource(lambda: port.read(max(port.in_waiting, 1)), 2**18, port.close)
