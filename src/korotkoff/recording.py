@@ -128,6 +128,7 @@ class Recording(Result):
         source: The file that it came from, for messages.
         notes: What the reader left out or repaired, for the user to see.
         findings: Doubts about the recording, which lower the quality of any reading from it.
+        sound_is_joined: The sound came from a second file, so it keeps the cuff's time only roughly.
 
     Example:
         >>> recording = read_recording("visit.csv")
@@ -143,6 +144,7 @@ class Recording(Result):
     source: str = ""
     notes: tuple[str, ...] = ()
     findings: tuple[Finding, ...] = ()
+    sound_is_joined: bool = False
 
     def __post_init__(self) -> None:
         for role, signal in self._channels().items():

@@ -13,6 +13,7 @@ from typing import Annotated
 import typer
 
 from korotkoff.cli.common import BAD_INPUT_STATUS, CheckpointOption, TrustOption, with_read_options
+from korotkoff.cli.readings import DbpPhaseOption
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.io.options import ReadOptions
 from korotkoff.io.stream.sources import serial_port, standard_input
@@ -68,6 +69,7 @@ def command(
     calibration: Annotated[
         Path | None, typer.Option(help="From `korotkoff calibrate`. The bundled one is from simulation.")
     ] = None,
+    dbp_phase: DbpPhaseOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object for each event.")] = False,
 ) -> None:
     """Read blood pressure while the cuff deflates. It only listens, and never drives a pump or a valve."""
@@ -95,7 +97,9 @@ def command(
 
         if calibration:
             read_calibration(calibration)
-        monitor = Monitor(load_detector(choose_weights(checkpoint, calibration), trust), calibration)
+        monitor = Monitor(
+            load_detector(choose_weights(checkpoint, calibration), trust), calibration, dbp_phase
+        )
         decoder, saver = Decoder(options), Saver(save) if save else None
         if saver:
             stack.callback(lambda: saver.close(decoder.undecoded))

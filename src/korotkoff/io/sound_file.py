@@ -49,7 +49,7 @@ def join_sound(
     elif offset == AUTO and first.ecg:
         first = replace(first, notes=(*first.notes, TOO_COARSE_FOR_QKD))
     if offset_s is not None:
-        first = replace(first, sound=replace(sound, start_s=sound.start_s + offset_s))
+        first = replace(first, sound=replace(sound, start_s=sound.start_s + offset_s), sound_is_joined=True)
     return chosen_part(first, options), offset_s
 
 
