@@ -8,13 +8,11 @@ import json
 import logging
 import re
 import warnings
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import matplotlib
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -22,7 +20,6 @@ from korotkoff.errors import KorotkoffError
 from korotkoff.io.origin import Origin
 from korotkoff.io.output import FIGURE_SUFFIXES, table_bytes, write_atomic
 from korotkoff.io.result_set import ResultSet
-from korotkoff.report.cells import format_fixed
 from korotkoff.report.figure_layout import fit_width, letter_panels
 from korotkoff.report.figure_numbers import HEADER, figure_numbers
 from korotkoff.report.figure_style import (
@@ -96,27 +93,6 @@ def mark_data(figure: AnyFigure, data: str) -> AnyFigure:
     if data:
         figure.suptitle(data, x=0.01, ha="left", fontsize="medium")
     return figure
-
-
-def mark_agreement(axis: Axes, mean: float | None, limits: Sequence[float] | None, decimals: int) -> None:
-    """The lines of a Bland-Altman plot, each with its value beside its right end."""
-    axis.locator_params(axis="x", nbins=5)  # the values narrow the panel, and more ticks would touch
-    lines = [("mean", mean, "center")] if mean is not None else []
-    lines += zip(("lower limit", "upper limit"), limits or (), ("top", "bottom"), strict=False)
-    for name, value, side in lines:
-        style = "-" if name == "mean" else "--"
-        axis.axhline(value, color=PAPER, linestyle=style, linewidth=1.2, label=f"_{name}")
-        axis.annotate(
-            format_fixed(value, decimals).replace("-", "−"),
-            (1, value),
-            xycoords=axis.get_yaxis_transform(),
-            # Each limit's value stands on its outer side, so that close lines stay legible.
-            xytext=(3, {"top": -4, "center": 0, "bottom": 4}[side]),
-            textcoords="offset points",
-            va=side,
-            color=PAPER,
-            fontsize="small",
-        )
 
 
 def to_png(figure: Figure, dpi: int = SCREEN_DPI, origin: Origin | None = None) -> bytes:

@@ -42,16 +42,19 @@ def left_out_rows(merged: Merged, folder: Path) -> list[dict[str, object]]:
 
 
 def bland_altman(between: ObserverPair, kind: DataKind) -> Figure:
-    from korotkoff.report.figures import MUTED, OURS, mark_agreement, new_figure
+    from korotkoff.report.bland_altman import Pairs, bland_altman_plot
 
-    figure, axes = new_figure(1, 2, height_in=3.8, sharey=True)
-    for axis, name, apart in zip(axes, ("SBP", "DBP"), (between.sbp, between.dbp), strict=True):
-        axis.axhspan(-TOLERANCE_MMHG, TOLERANCE_MMHG, color=MUTED, alpha=0.15, lw=0, label="_within 4 mmHg")
-        axis.scatter(apart.averages_mmhg, apart.differences_mmhg, 18, OURS, alpha=0.6, lw=0, label="pairs")
-        mark_agreement(axis, apart.mean, apart.limits_of_agreement if apart.sd else None, 1)
-        axis.set(title=f"{name}, n = {apart.n}", xlabel="Mean of the two readings (mmHg)")
-    reach = max(2 * TOLERANCE_MMHG, *map(abs, axes[0].get_ylim()))
-    axes[0].set(ylabel="Difference (mmHg)", ylim=(-reach, reach))
+    panels = [
+        Pairs(name, x.averages_mmhg, x.differences_mmhg, x.mean, x.limits_of_agreement if x.sd else None)
+        for name, x in (("SBP", between.sbp), ("DBP", between.dbp))
+    ]
+    figure = bland_altman_plot(
+        panels,
+        "Mean of the two readings (mmHg)",
+        "Difference (mmHg)",
+        least_reach=2 * TOLERANCE_MMHG,
+        tolerance=(TOLERANCE_MMHG, "mmHg"),
+    )
     figure.suptitle(kind.titled(" less ".join(between.observers)))
     return figure
 

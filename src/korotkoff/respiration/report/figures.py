@@ -9,7 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from korotkoff.recording import Signal
-from korotkoff.report.figures import MUTED, OURS, PAPER, Drawing, mark_agreement, mark_data, new_figure
+from korotkoff.report.bland_altman import Pairs, bland_altman_plot
+from korotkoff.report.figures import MUTED, OURS, PAPER, Drawing, mark_data, new_figure
 from korotkoff.respiration.report.papers import Paper
 from korotkoff.respiration.report.tables import ESTIMATES, MEASURES
 from korotkoff.respiration.spectrum import FREQUENCIES_HZ, detrended, in_band
@@ -108,21 +109,15 @@ def histograms(windows: pd.DataFrame, estimates: Sequence[str], bin_hz: float, d
 
 
 def bland_altman(windows: pd.DataFrame, estimates: Sequence[str], data: str) -> Drawing:
-    figure, axes = new_figure(1, len(estimates), height_in=3.3, sharex=True, sharey=True, squeeze=False)
-    for axis, estimate in zip(axes[0], estimates, strict=True):
+    panels = []
+    for estimate in estimates:
         pairs = windows[["reference_hz", estimate]].dropna()
         errors_hz = pairs["reference_hz"] - pairs[estimate]
-        counts = pd.DataFrame({"mean": pairs.mean(axis=1), "error": errors_hz}).value_counts().reset_index()
-        sizes = 18 * counts["count"] / max(1, counts["count"].max() / 12)
-        for count, same in counts.groupby("count"):
-            size, label = max(sizes[same.index[0]], 6), f"{count} window{'s' * (count > 1)} each"
-            axis.scatter(same["mean"], same["error"], size, color=OURS, alpha=0.7, linewidth=0, label=label)
         bias_hz, sd_hz = errors_hz.mean(), errors_hz.std()
         limits_hz = (bias_hz - 2 * sd_hz, bias_hz + 2 * sd_hz) if len(pairs) > 1 else None
-        mark_agreement(axis, bias_hz, limits_hz, 3)
-        axis.set(title=f"{ESTIMATES[estimate]}, n = {len(pairs)}", xlabel="Mean of the two (Hz)")
-    axes[0, 0].set_ylabel("Reference less estimate (Hz)")
-    return mark_data(figure, data)
+        panels.append(Pairs(ESTIMATES[estimate], pairs.mean(axis=1), errors_hz, bias_hz, limits_hz))
+    labels = "Mean of the two (Hz)", "Reference less estimate (Hz)"
+    return mark_data(bland_altman_plot(panels, *labels, decimals=3, counted_as="window"), data)
 
 
 def _cell_means(axis: Axes, study: RespirationStudy, measure: str, paper: Paper | None) -> None:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from korotkoff.report.bland_altman import Pairs, bland_altman_plot
 from korotkoff.report.cells import UNKNOWN, format_fixed
-from korotkoff.report.figures import MUTED, OURS, Drawing, mark_agreement, mark_data, new_figure
+from korotkoff.report.figures import Drawing, mark_data
 from korotkoff.report.page import Notice, Picture, Section, Table
 from korotkoff.studies.agreement import (
     ISO_MEAN_MMHG,
@@ -65,12 +66,9 @@ def _joined(values: tuple[float, ...] | None, separator: str) -> str:
 
 
 def bland_altman(result: Agreement, data: str) -> Drawing:
-    figure, axes = new_figure(1, 2, height_in=4.0, sharey=True)
-    for axis, name, errors in zip(axes, ("SBP", "DBP"), (result.sbp, result.dbp), strict=True):
-        axis.axhline(0, color=MUTED, linewidth=0.6, label="_zero")
-        axis.scatter(errors.averages_mmhg, errors.errors_mmhg, 16, OURS, alpha=0.55, lw=0, label="pairs")
-        mark_agreement(axis, errors.mean, errors.limits_of_agreement, 1)
-        axis.set(title=f"{name}, n = {errors.n}", xlabel="Mean of reading and reference (mmHg)")
-    reach = max(10, *map(abs, axes[0].get_ylim()))
-    axes[0].set(ylabel="Reading less reference (mmHg)", ylim=(-reach, reach))
-    return mark_data(figure, data)
+    panels = [
+        Pairs(name, errors.averages_mmhg, errors.errors_mmhg, errors.mean, errors.limits_of_agreement)
+        for name, errors in (("SBP", result.sbp), ("DBP", result.dbp))
+    ]
+    labels = "Mean of reading and reference (mmHg)", "Reading less reference (mmHg)"
+    return mark_data(bland_altman_plot(panels, *labels, least_reach=10), data)
