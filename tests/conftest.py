@@ -8,7 +8,7 @@ from hypothesis import settings
 from typer.testing import CliRunner
 
 from korotkoff.cli import app
-from korotkoff.errors import in_command
+from korotkoff.errors import KorotkoffError
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -17,8 +17,10 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def messages_with_flags():
     """Messages are checked as a command words them. test_python_use.py checks their wording in Python."""
-    with in_command():
-        yield
+    in_python = KorotkoffError.__str__
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(KorotkoffError, "__str__", lambda error: error.with_flags)
+        yield in_python
 
 
 @pytest.fixture(scope="session")
@@ -41,11 +43,13 @@ class Outcome:
 
 
 @pytest.fixture(scope="session")
-def cli():
+def cli(messages_with_flags):
     """Run a `korotkoff` command in this process. A traceback fails the test."""
 
     def run(*arguments):
-        result = CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
+        with pytest.MonkeyPatch.context() as patch:  # a command must choose its own wording
+            patch.setattr(KorotkoffError, "__str__", messages_with_flags)
+            result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
         return Outcome(result.exit_code, result.stdout, result.stderr)
 
     return run

@@ -25,8 +25,8 @@ CUFF = FALLING + np.exp(-0.5 * ((FALLING - 95) / 22) ** 2) * np.sin(np.pi * 1.2 
 
 
 @pytest.fixture(autouse=True)
-def outside_a_command(monkeypatch):
-    monkeypatch.delenv("KOROTKOFF_IN_COMMAND")
+def outside_a_command(monkeypatch, messages_with_flags):
+    monkeypatch.setattr(k.KorotkoffError, "__str__", messages_with_flags)
 
 
 def test_arrays_series_and_lists_become_a_recording():

@@ -1,16 +1,18 @@
 """The one exception that bad input raises.
 
-Messages are written with the command line's flags. Outside a command, each flag is shown as its argument.
+Messages are written with the command line's flags. `str(error)` shows each flag as its Python argument, and
+a command prints `error.with_flags`.
 """
 
 from __future__ import annotations
 
-import os
+import errno
 import re
+import traceback
 from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 
-_IN_COMMAND = "KOROTKOFF_IN_COMMAND"  # in the environment, so that a command's threads and workers see it
 _READ_FLAGS = "cuff-scale|cuff-offset|time-unit|cuff|sound|ecg|resp|pulse|time|rate|block|deflation|start|end"
 _OTHER_FLAGS = "window|sbp|dbp|sound-offset|sound-file|preset|by|out|checkpoint|calibration"
 _ARGUMENTS = {"window": "window_s", "sbp": "sbp_mmhg", "dbp": "dbp_mmhg", "sound-offset": "sound_offset_s"}
@@ -19,18 +21,6 @@ _FLAG = re.compile(
     rf"(?<![\w/\\-])--(?:(?P<read>{_READ_FLAGS})|(?P<other>{_OTHER_FLAGS}))(?![\w-])"
     r"(?: (?:(?P<number>-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)|(?P<word>all|auto|zheng2014)|N|S|HZ)(?![\w:]))?"
 )
-
-
-@contextmanager
-def in_command() -> Iterator[None]:
-    """Keep the flags in the messages of every error that is shown meanwhile."""
-    is_outermost = _IN_COMMAND not in os.environ
-    os.environ[_IN_COMMAND] = "1"
-    try:
-        yield
-    finally:
-        if is_outermost:
-            os.environ.pop(_IN_COMMAND, None)
 
 
 def in_python_terms(text: str, is_of_file: bool = False) -> str:
@@ -71,14 +61,19 @@ class KorotkoffError(ValueError):
         super().__init__(cause, remedy, str(where))
         self.cause, self.remedy, self.where = cause, remedy, str(where)
 
+    @property
+    def with_flags(self) -> str:
+        """The message as a command words it."""
+        return self._placed(self._sentences())
+
     def __str__(self) -> str:
-        sentences = " ".join(
-            part if part.endswith("?") else f"{part.rstrip('.')}."
-            for part in (self.cause, self.remedy)
-            if part
-        )
-        if _IN_COMMAND not in os.environ:
-            sentences = in_python_terms(sentences, is_of_file=bool(self.where))
+        return self._placed(in_python_terms(self._sentences(), is_of_file=bool(self.where)))
+
+    def _sentences(self) -> str:
+        parts = filter(None, (self.cause, self.remedy))
+        return " ".join(part if part.endswith("?") else f"{part.rstrip('.')}." for part in parts)
+
+    def _placed(self, sentences: str) -> str:
         return f"{self.where}: {sentences}" if self.where else sentences
 
     def __repr__(self) -> str:
@@ -111,6 +106,31 @@ def needing_full_install(work: str, otherwise: str = "", where: object = "") -> 
             f"Run `pip install .` in the korotkoff folder to install everything{otherwise}",
             where,
         ) from error
+
+
+# How torch and onnxruntime say it, as neither raises MemoryError.
+_NO_MEMORY = re.compile(
+    r"can't allocate memory|not enough memory|failed to allocate memory|bad.alloc", re.IGNORECASE
+)
+_USE_LESS = "Close other programs, or work on less at once, such as a shorter recording or a smaller batch"
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Turn running out of memory into a message. A process that the system ends for it can say nothing."""
+    try:
+        yield
+    except KorotkoffError:
+        raise
+    except BrokenExecutor as error:
+        cause = "a worker process was ended, most likely because the memory ran out"
+        raise KorotkoffError(cause, _USE_LESS) from error
+    except Exception as error:
+        is_refused = isinstance(error, OSError) and error.errno == errno.ENOMEM
+        if not (isinstance(error, MemoryError) or is_refused or _NO_MEMORY.search(str(error))):
+            raise
+        traceback.clear_frames(error.__traceback__)  # frees the arrays, for the next input
+        raise KorotkoffError("the memory ran out", _USE_LESS) from None
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import copy
 import errno
 import io
 import logging
@@ -73,6 +74,9 @@ def prepare_streams() -> None:
 class _StderrHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        if isinstance(record.args, tuple):
+            record = copy.copy(record)
+            record.args = tuple(getattr(argument, "with_flags", argument) for argument in record.args or ())
         print(prefix + record.getMessage(), file=sys.stderr)
 
 

@@ -18,7 +18,7 @@ from typing import Annotated, Any, TypeVar, get_type_hints
 
 import typer
 
-from korotkoff.errors import KorotkoffError, in_command, located, needing_full_install
+from korotkoff.errors import KorotkoffError, located, needing_full_install, within_memory
 from korotkoff.io.options import ReadOptions
 from korotkoff.io.origin import short_names
 from korotkoff.io.output import to_plain
@@ -83,13 +83,12 @@ def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
     """Send the package's log to standard error, and end on bad input with one message and status 2."""
 
     @functools.wraps(command)
-    @in_command()
     def run(*args: Any, **kwargs: Any) -> None:
         log = logging.getLogger("korotkoff")
         before = log.level, log.propagate, log.handlers
         log_to_stderr()
         try:
-            with needing_full_install("this command"):
+            with needing_full_install("this command"), within_memory():
                 command(*args, **kwargs)
         except KorotkoffError as error:
             _print_error(error.where or None, error, kwargs.get("as_json", False))
@@ -204,8 +203,8 @@ def print_json(file: object, result: object) -> None:
 
 def _print_error(file: object, error: KorotkoffError, as_json: bool, **keys: object) -> None:
     if as_json:
-        print_json(file, {**keys, "error": str(error)})
-    print(f"error: {error}", file=sys.stderr)
+        print_json(file, {**keys, "error": error.with_flags})
+    print(f"error: {error.with_flags}", file=sys.stderr)
 
 
 def for_each_input(
@@ -223,7 +222,7 @@ def for_each_input(
     for item in inputs:
         number = deflation(item) if deflation else None
         try:
-            with located(name(item)):
+            with located(name(item)), within_memory():
                 result = process(item)
         except KorotkoffError as error:
             if number:

@@ -105,7 +105,7 @@ def command(
             if reports:
                 reports.write(item, recording, reading)
         except KorotkoffError as error:
-            results[item] = replace(results[item], error=str(error))
+            results[item] = replace(results[item], error=error.with_flags)
             raise
         return {"sound_offset_s": offset_s, **to_plain(reading)}
 

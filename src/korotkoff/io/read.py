@@ -73,7 +73,7 @@ class Inspection:
             try:
                 cuff_mmhg(cuff, self.options)
             except KorotkoffError as error:
-                found.append(str(error))
+                found.append(error.with_flags)
         return [text[0].upper() + text[1:] for text in found]
 
     def _signal(self, role: str, channel: Channel) -> Signal:

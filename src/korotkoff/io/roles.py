@@ -166,7 +166,7 @@ def _cuff(
         try:
             mmhg = cuff_mmhg(channel, options, "the possible cuff channel")
         except KorotkoffError as error:
-            faults[channel] = str(error)
+            faults[channel] = error.with_flags
             continue
         copy = next((other for other in fitting if _is_copy(channel, mmhg, other, fitting[other])), None)
         if copy and len(np.unique(mmhg)) <= len(np.unique(fitting[copy])):

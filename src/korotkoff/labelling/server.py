@@ -112,7 +112,7 @@ def _app(session: Session, token: str) -> Starlette:
     routes = [Route(f"/{token}{path}", answer) for path, answer in answers.items()]
     return Starlette(
         routes=[*routes, Route(f"/{token}/tasks/{{id}}", put, methods=["PUT"])],
-        exception_handlers={KorotkoffError: lambda _, error: _json({"error": str(error)}, 422)},
+        exception_handlers={KorotkoffError: lambda _, error: _json({"error": error.with_flags}, 422)},
     )
 
 

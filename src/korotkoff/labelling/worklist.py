@@ -148,7 +148,7 @@ def _noting_faults(task: Task) -> Iterator[None]:
     try:
         yield
     except KorotkoffError as error:
-        task.error = str(error)
+        task.error = error.with_flags
         log.warning("%s", error)
     except Exception as error:  # one file must not end the session
         task.error = f"{task.source.row.name}: reading it failed unexpectedly ({type(error).__name__})."

@@ -98,7 +98,7 @@ def measure_study(rows: Sequence[ManifestRow]) -> list[QkdResult | KorotkoffErro
         try:
             stages[number], notes[number] = _stages(row.read())
         except KorotkoffError as error:
-            stages[number], errors[number] = [Stage("", "hold", 0, 0, reason=str(error))], error
+            stages[number], errors[number] = [Stage("", "hold", 0, 0, reason=error.with_flags)], error
 
     related: dict[int, list[Stage]] = {}
     for test in tests.values():

@@ -165,7 +165,7 @@ def _time_hold(channels: _Channels, hold: Hold) -> Stage:
     try:
         held = time_held_sounds(sound, channels.undamaged(q_onset_s))
     except KorotkoffError as error:
-        return replace(stage, reason=" ".join([str(error), *stage.warnings]), warnings=())
+        return replace(stage, reason=" ".join([error.with_flags, *stage.warnings]), warnings=())
     traces = replace(stage.traces, plain_average=_plain_average(sound, held), timed_average=held.average)
     warnings = list(stage.warnings)
     if hold.cuff_mmhg > HIGHEST_DBP_MMHG:
@@ -199,7 +199,7 @@ def _time_deflation(channels: _Channels, inflation: Inflation, classify: Classif
         korotkoff = _sounding(reading, intact_s)
         found = time_falling_sounds(channels.sound.between(fall.start_s, fall.end_s), intact_s, korotkoff)
     except KorotkoffError as error:
-        return replace(stage, reason=" ".join([str(error), *left_out]))
+        return replace(stage, reason=" ".join([error.with_flags, *left_out]))
     beats, warnings = channels.timed(found.q_onset_s, found.qk_ms), [*left_out]
     stage = replace(
         stage,
@@ -209,7 +209,7 @@ def _time_deflation(channels: _Channels, inflation: Inflation, classify: Classif
         cuff_mmhg=beats[-1].cuff_mmhg,
     )
     if fault := _why_not_dbp(channels, fall, found) or _why_rejected(reading):
-        return replace(stage, sounds=len(beats), beats=beats, reason=str(fault))
+        return replace(stage, sounds=len(beats), beats=beats, reason=fault.with_flags)
     if korotkoff is None:
         warnings.append("The classifier found no Korotkoff beats, so loudness alone chose them.")
     elif reading:
@@ -327,7 +327,9 @@ def with_contractility(
         try:
             found = estimate_contractility(load(base), load(number))
         except KorotkoffError as error:
-            return replace(stage, warnings=(*stage.warnings, f"There is no contractility index, as {error}"))
+            return replace(
+                stage, warnings=(*stage.warnings, f"There is no contractility index, as {error.with_flags}")
+            )
         span = round(found.low, 2), round(found.high, 2)
         return replace(stage, contractility=round(found.index, 2), contractility_range=span)
 

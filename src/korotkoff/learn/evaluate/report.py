@@ -206,7 +206,7 @@ def example_section(scores: Scores, name: str | None, kind: DataKind) -> Section
         name = scores.beats["recording"][scores.beats["label"].idxmax()]
     scored = next(scored for scored in scores.recordings if scored.source.name == name)
     if scored.fault:
-        return Section("One recording", [Notice(f"It cannot be drawn. {scored.fault}")])
+        return Section("One recording", [Notice(f"It cannot be drawn. {scored.fault.with_flags}")])
     recording, _ = scored.source.read()
     beats, title = scores.beats[scores.beats["recording"] == name], kind.titled(scored.source.name)
     cuff, sound = recording.require("cuff"), prepare_sound(recording.require("sound"))

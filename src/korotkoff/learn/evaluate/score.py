@@ -274,7 +274,7 @@ def _warn_of_faults(recordings: list[Scored]) -> list[str]:
         return []
     warning = (
         f"{len(faults)} of {len(recordings)} recordings have no labelled beats. They count among the "
-        f"readings, but not in the scores of beats. The first: {str(faults[0]).rstrip('.')}"
+        f"readings, but not in the scores of beats. The first: {faults[0].with_flags.rstrip('.')}"
     )
     return [warning]
 

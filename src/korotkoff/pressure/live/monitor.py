@@ -245,7 +245,7 @@ class Monitor:
                 recording, reading = self._measure(end_s)
             except KorotkoffError as error:
                 if not cycle.cuff.is_reinflated:  # a pause in pumping is no fault
-                    yield Notice(self._now_s, "no-reading", f"No reading: {error}")
+                    yield Notice(self._now_s, "no-reading", f"No reading: {error.with_flags}")
             else:
                 yield from self._new_beats(reading, is_final=True)
                 doubts = [MAY_RESUME] if ending.may_resume(recording, reading) else []

@@ -49,7 +49,9 @@ def write_report(
         caption = f"{data}: one line for each test. The paper's subject is real."
         overview += [ABOUT_INDEX, Picture("stages", caption, _trends(series))]
     if failed := [
-        {"File": entry.file, "Reason": str(entry.outcome)} for entry in entries if not entry.stages
+        {"File": entry.file, "Reason": getattr(entry.outcome, "with_flags", "")}
+        for entry in entries
+        if not entry.stages
     ]:
         overview.append(Table("Left out", failed))
     sections = [Section("Overview", overview)]
@@ -76,7 +78,7 @@ def _write_tables(entries: Sequence[Entry], folder: Path, kind: DataKind) -> Non
     for entry in entries:
         about = {"file": entry.file, "subject": entry.subject, "repeat": entry.repeat}
         rows += [about | to_plain(stage) for stage in entry.stages] or [
-            about | {"reason": str(entry.outcome)}
+            about | {"reason": getattr(entry.outcome, "with_flags", "")}
         ]
         beats += [about | {"stage": s.stage} | to_plain(beat) for s in entry.stages for beat in s.beats]
     write_json(folder / "summary.json", {"format_version": 1, "data": kind.text, "stages": rows})
