@@ -57,7 +57,7 @@ def bland_altman_plot(
         if counted_as:
             _counted_dots(axis, points, counted_as)
         else:
-            axis.scatter(*points.T, _DOT_AREA, OURS, alpha=0.6, lw=0, label="pairs")
+            axis.scatter(points[:, 0], points[:, 1], _DOT_AREA, OURS, alpha=0.6, lw=0, label="pairs")
         _lines(axis, pairs, decimals)
         axis.set(title=f"{pairs.name}, n = {len(points)}", xlabel=x_label)
     reach = max(least_reach, *map(abs, axes[0].get_ylim()))
@@ -70,7 +70,8 @@ def _counted_dots(axis: Axes, points: np.ndarray, noun: str) -> None:
     for count in np.unique(counts):
         area = max(_DOT_AREA * count / max(1, counts.max() / _MOST_DOTS), _LEAST_AREA)
         label = f"{count} {noun}{'s' if count > 1 else ''} each"
-        axis.scatter(*places[counts == count].T, area, OURS, alpha=0.7, lw=0, label=label)
+        x, y = places[counts == count].T
+        axis.scatter(x, y, area, OURS, alpha=0.7, lw=0, label=label)
 
 
 def _lines(axis: Axes, pairs: Pairs, decimals: int) -> None:
