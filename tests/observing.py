@@ -4,12 +4,14 @@ import threading
 from contextlib import contextmanager
 from unittest.mock import patch
 
+import httpx
 import numpy as np
 from constructed import RATE_HZ, deflation
 
 from korotkoff.labelling.server import LabelServer
 
 TOP_MMHG, FALL = 150, 4.0
+WEB = httpx.Client(trust_env=False, verify=False, timeout=120)  # plain HTTP: loading certificates is slow
 
 
 def short_deflation(**changes):
@@ -43,3 +45,22 @@ def labelling(cli, *arguments):
     finally:
         servers[0].stop()
         thread.join()
+
+
+def tasks(address):
+    """By name, once all are read."""
+    while waiting := [x for x in WEB.get(f"{address}tasks").json()["tasks"] if not x["examined"]]:
+        WEB.get(f"{address}tasks/{waiting[0]['id']}")
+    listed = WEB.get(f"{address}tasks").json()["tasks"]
+    return {task["name"]: task | {"url": f"{address}tasks/{task['id']}"} for task in listed}
+
+
+def mark(url, subject="", tab="tab", serial=1, revision=None, **marks):
+    revision = WEB.get(url).json()["revision"] if revision is None else revision
+    return WEB.put(
+        url, json={"marks": marks, "subject": subject, "revision": revision, "tab": tab, "serial": serial}
+    )
+
+
+def command(source, out, observer="one"):
+    return (source, *OPTIONS, "--observer", observer, "--out", out)

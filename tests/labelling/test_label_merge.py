@@ -104,8 +104,41 @@ def test_what_cannot_be_merged_says_why(merge, tmp_path, row, phrase):
 
 def test_merging_overwrites_nothing_but_its_own_manifest(merge, cli, tmp_path):
     (tmp_path / "manifest.csv").write_text("file,subject\na.csv,p\n")
-    refused(merge(one=ONE), "not a merged manifest")
+    refused(merge(one=ONE), "was not written by `korotkoff merge`")
     refused(cli("merge", tmp_path, "--out", tmp_path / "one.csv"), "is an input")
+    refused(
+        cli("merge", tmp_path, "--out", tmp_path / "x.html", "--report", tmp_path / "x.html"), "two outputs"
+    )
+    assert not (tmp_path / "x.html").exists()
+
+
+@pytest.mark.parametrize("has_record", [True, False])
+def test_merging_again_keeps_what_the_user_added(merge, tmp_path, has_record):
+    def ages():
+        return pd.read_csv(tmp_path / "manifest.csv", dtype=str).fillna("")["age"].tolist()
+
+    merge(one=ONE)
+    edited = pd.read_csv(tmp_path / "manifest.csv").assign(age=["061", "62", "35", "47", "58"])
+    if not has_record:  # as the first release left it
+        (tmp_path / ".manifest.csv.korotkoff").unlink()
+        edited = edited.drop(columns=["made_by", "input_sha256"])
+    edited[::-1].to_csv(tmp_path / "manifest.csv", sep=";", decimal=",", index=False)
+
+    outcome = merge(two=TWO)
+    assert ages() == ["061", "62"] and "3 row(s)" in outcome.stderr and "sbp in 2" in outcome.stderr
+    outcome = merge(one=ONE + "f.csv,1,f,one,10,20,140,95,readable", two="")
+    assert ages() == ["061", "62", "35", "47", "58", ""] and "1 new row(s) have no age" in outcome.stderr
+    assert not (tmp_path / "manifest-set-aside.csv").exists()
+
+
+def test_two_deflations_of_a_file_are_one_repeat_only_if_a_condition_tells_them_apart(merge, tmp_path):
+    for arm, repeats in (("left", ["2", "1"]), ("right", ["2", "2"])):
+        (tmp_path / "one.csv").write_text(
+            "file,deflation,subject,repeat,sbp,dbp,verdict,arm\n"
+            f"a.csv,1,p,2,120,80,readable,left\na.csv,2,p,2,124,82,readable,{arm}\n"
+        )
+        merge()
+        assert [row[2] for row in readings(tmp_path)] == repeats
 
 
 @pytest.mark.parametrize("form", ["as stored", "semicolons", "workbook"])

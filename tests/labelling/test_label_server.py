@@ -5,12 +5,11 @@ import shutil
 import subprocess
 import sys
 
-import httpx
 import numpy as np
 import pandas as pd
 import pytest
 import soundfile
-from observing import OPTIONS, labelling, save, short_deflation
+from observing import WEB, command, labelling, mark, save, short_deflation, tasks
 from training_runs import refused
 from visits import CUFF_HZ, visit
 
@@ -21,8 +20,6 @@ from korotkoff.labelling.subjects import one_spelling, subject_in, subject_patte
 from korotkoff.labelling.table import Label
 from korotkoff.learn.dataset import label_by_reading
 
-WEB = httpx.Client(trust_env=False, verify=False, timeout=120)  # plain HTTP: loading certificates is slow
-
 
 @pytest.fixture(scope="module")
 def raw(tmp_path_factory):
@@ -30,25 +27,6 @@ def raw(tmp_path_factory):
     save(folder / "once.npy", short_deflation())
     save(folder / "twice.npy", short_deflation(), short_deflation(top=158))
     return folder
-
-
-def tasks(address):
-    """By name, once all are read."""
-    while waiting := [x for x in WEB.get(f"{address}tasks").json()["tasks"] if not x["examined"]]:
-        WEB.get(f"{address}tasks/{waiting[0]['id']}")
-    listed = WEB.get(f"{address}tasks").json()["tasks"]
-    return {task["name"]: task | {"url": f"{address}tasks/{task['id']}"} for task in listed}
-
-
-def mark(url, subject="", tab="tab", serial=1, revision=None, **marks):
-    revision = WEB.get(url).json()["revision"] if revision is None else revision
-    return WEB.put(
-        url, json={"marks": marks, "subject": subject, "revision": revision, "tab": tab, "serial": serial}
-    )
-
-
-def command(source, out, observer="one"):
-    return (source, *OPTIONS, "--observer", observer, "--out", out)
 
 
 @pytest.mark.parametrize("fall_mmhg", [3.1, 0.3, 0.04, 0.003, None])
@@ -77,13 +55,11 @@ def test_every_deflation_is_labelled_and_reaches_the_manifest(cli, raw, tmp_path
     with labelling(cli, *arguments) as address:
         found = tasks(address)
         mark(found["once.npy"]["url"], "P 07", first=2, last=9)
-        assert (
-            mark(found["twice.npy (deflation 1 of 2)"]["url"], "p7", first=3, last=9).json()["subject"]
-            == "P 07"
-        )
+        answer = mark(found["twice.npy (deflation 1 of 2)"]["url"], "p7", first=3, last=9).json()
+        assert (answer["subject"], answer["other_spellings"]) == ("p7", ["P 07"])
     with labelling(cli, *arguments) as address:
         (left,) = (task for task in tasks(address).values() if task["status"] == "to do")
-        assert WEB.get(left["url"]).json()["subject"] == "P 07"
+        assert WEB.get(left["url"]).json()["subject"] == "p7"
         mark(left["url"], "P 07", first=4, last=9)
     assert cli("merge", tmp_path, "--out", tmp_path / "m.csv").status == 0
     rows = read_manifest(tmp_path / "m.csv")

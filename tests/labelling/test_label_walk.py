@@ -1,12 +1,15 @@
 """From a folder of recordings to a reading by one's own model, through two observers in a real Chromium."""
 
+from pathlib import Path
+from unittest.mock import ANY
+
 import httpx
 import numpy as np
 import pandas as pd
 import pytest
 from browser import chromium, press, wait_for
-from observing import FALL, OPTIONS, TOP_MMHG, labelling, save, short_deflation
-from selenium.webdriver import Keys
+from observing import FALL, OPTIONS, TOP_MMHG, WEB, command, labelling, save, short_deflation
+from selenium.webdriver import ActionChains, Keys
 from training_runs import TINY
 
 MARKUP = "<img src=x onerror=document.title='ran'>"
@@ -29,6 +32,11 @@ def go_to(browser, time_s):
     steps = int(np.abs(np.array(beat_s) - time_s).argmin()) - at
     key, (fives, ones) = Keys.RIGHT if steps > 0 else Keys.LEFT, divmod(abs(steps), 5)
     return [Keys.SHIFT, *[key] * fives, Keys.NULL, *[key] * ones]
+
+
+def type_keys(browser, *keys):
+    """As at a keyboard: each key goes to whatever has the focus by then."""
+    ActionChains(browser, duration=0).send_keys(*keys).perform()
 
 
 def text(browser, name):
@@ -55,10 +63,10 @@ def test_from_a_folder_to_a_reading_by_the_final_model(browser, cli, tmp_path):
     for name, (first_s, last_s) in SOUNDS.items():
         sbp, dbp = TOP_MMHG - FALL * first_s + 2, TOP_MMHG - FALL * last_s - 2
         save(raw / name, short_deflation(sbp=sbp, dbp=dbp))
-    command = (raw, *OPTIONS, "--subject-pattern", "{subject}_*", "--out", labels, "--observer")
+    start = (raw, *OPTIONS, "--subject-pattern", "{subject}_*", "--out", labels, "--observer")
     orders = []
     for observer, slip in (("one", {}), ("two", {"b_1.npy": (4.5, 12.5)})):
-        with labelling(cli, *command, observer) as address:
+        with labelling(cli, *start, observer) as address:
             orders.append(observe(browser, address, SOUNDS | slip))
     assert orders[0] != orders[1]
 
@@ -67,7 +75,7 @@ def test_from_a_folder_to_a_reading_by_the_final_model(browser, cli, tmp_path):
     assert [left["file"] for left in merged["left_out"]] == [str(raw / "b_1.npy")]
     assert merged["dbp"]["mean"] == pytest.approx(-3 * FALL / 4, abs=0.2)
     assert "data:image/png" in (tmp_path / "study/manifest-agreement.html").read_text(encoding="utf-8")
-    with labelling(cli, *command, "two", "--left-out") as address:
+    with labelling(cli, *start, "two", "--left-out") as address:
         observe(browser, address, {"b_1.npy": SOUNDS["b_1.npy"]})
     (labels / "one.csv").rename(labels / "first.csv")  # the column names the observer
     assert "4 of the 4" in cli("merge", labels, "--out", manifest, "--data", "constructed").stdout
@@ -92,6 +100,55 @@ def test_from_a_folder_to_a_reading_by_the_final_model(browser, cli, tmp_path):
     assert [line["pulse_rate_bpm"] for line in readings.json] == pytest.approx([60] * 4, abs=0.5)
 
 
+def test_typing_is_never_a_command_and_the_ridge_is_recorded(browser, cli, tmp_path):
+    for name in ("a_1", "typed", "z"):
+        save(tmp_path / f"raw/{name}.npy", short_deflation())
+    (tmp_path / "one.csv").write_text("file,subject,sbp,dbp,verdict\nraw/typed.npy,t,131,77,readable\n")
+
+    def saved(*columns):
+        settle(browser)
+        rows = pd.read_csv(tmp_path / "one.csv", keep_default_na=False, index_col="file")
+        return {Path(file).stem: list(row[list(columns)]) for file, row in rows.iterrows()}
+
+    def turn_to(name):
+        browser.execute_script(f"openTask(listing.tasks.find(task => task.name === '{name}.npy').id)")
+        settle(browser, f"current?.name === '{name}.npy'")
+
+    with labelling(cli, *command(tmp_path / "raw", tmp_path), "--subject-pattern", "{subject}_*") as address:
+        browser.get(address)
+        settle(browser, "current")
+        turn_to("a_1")
+        type_keys(browser, "u", "2 people talking", Keys.TAB, Keys.ENTER)
+        type_keys(browser, "s", "flu", Keys.ESCAPE)  # this subject is fixed
+        assert saved("subject", "reason") == {"typed": ["t", ""], "a_1": ["a", "2 people talking"]}
+
+        turn_to("typed")
+        assert "typed reading" in text(browser, "notice") and "131" not in text(browser, "notice")
+        type_keys(browser, "s", "full", Keys.ENTER)
+        settle(browser, "current?.name === 'z.npy' && !viewer.ridge")
+        type_keys(browser, "g")
+        settle(browser, "viewer.ridge")
+        ridge = WEB.post(address + browser.execute_script("return `tasks/${current.id}/ridge`")).json()
+        assert set(ridge) == {"rise_s", "delays_ms", "shades"}
+        press(browser, *go_to(browser, 6.5), "f", *[Keys.RIGHT] * 10, "l")
+        type_keys(browser, "s", "p01", Keys.TAB, Keys.ENTER)
+        settle(browser, "!current")
+        type_keys(browser, "u", "nz", Keys.ENTER)  # with nothing open, N and Z would open a recording
+        settle(browser, "!current")
+        turn_to("a_1")
+        assert saved("subject", "saw_ridge", "sbp", "dbp") == {
+            "typed": ["full", "no", "131", "77"],
+            "a_1": ["a", "no", "", ""],
+            "z": ["p01", "yes", ANY, ANY],
+        }
+        assert list(map(float, saved("sbp", "dbp")["z"])) == pytest.approx([124, 84], abs=0.4)
+        listed = "[...document.querySelectorAll('#help kbd')].map(key => key.textContent.toLowerCase())"
+        assert browser.execute_script(
+            f"return Object.keys(ACTIONS).filter(key => !{listed}.includes(key.toLowerCase()))"
+        ) == ["?"]
+        browser.get("about:blank")
+
+
 def test_marks_undo_subjects_and_a_second_tab(browser, cli, tmp_path):
     save(tmp_path / f"raw/{MARKUP}.npy", short_deflation())
     (tmp_path / "raw/broken.wav").write_text(MARKUP)
@@ -114,7 +171,7 @@ def test_marks_undo_subjects_and_a_second_tab(browser, cli, tmp_path):
         press(browser, *go_to(browser, 11.5), "4", Keys.RIGHT, "l")
         row = saved()
         assert [row["sbp"], row["phase_iv_mmhg"], row["dbp"]] == pytest.approx([124, 104, 100], abs=0.4)
-        press(browser, "u", "2")
+        type_keys(browser, "u", "2", Keys.ENTER)
         assert list(saved()[["verdict", "reason", "sbp"]]) == ["unreadable", "Too noisy", ""]
         press(browser, "z")
         assert saved().equals(row)
@@ -137,5 +194,7 @@ def test_marks_undo_subjects_and_a_second_tab(browser, cli, tmp_path):
         assert text(browser, "summary") == "First: beat 2. Last: beat 3."
     press(browser, "l")
     settle(browser)
+    drawn = browser.execute_script("return [viewer.marks.map(m => [m.label, m.dashed]), viewer.shaded]")
+    assert drawn == [[["First", False], ["Last (not saved)", True]], None]
     assert text(browser, "saved") == "Not saved" and "same command" in text(browser, "notice")
     browser.get_log("browser")  # the refused requests

@@ -8,14 +8,23 @@ from typing import Annotated
 
 import typer
 
-from korotkoff.cli.common import JsonFlag, ReportOption, print_json, print_table, with_figure_options
+from korotkoff.cli.common import (
+    JsonFlag,
+    ReportOption,
+    print_json,
+    print_table,
+    with_figure_options,
+    with_outputs,
+)
 from korotkoff.errors import located
-from korotkoff.io.output import protect_from_page
+from korotkoff.io.result_set import ResultSet
 from korotkoff.report.figure_style import FigureStyle
 
 
+@with_outputs
 @with_figure_options
 def command(
+    outputs: ResultSet,
     style: FigureStyle,
     file: Annotated[
         Path,
@@ -37,7 +46,8 @@ def command(
     from korotkoff.studies.report.agreement import NOT_A_VALIDATION, agreement_rows, agreement_sections
     from korotkoff.studies.report.cohort import cohort_rows, cohort_section
 
-    protect_from_page(report)
+    outputs.reads(file, manifest)
+    report = outputs.claim_page(report)
     with located(file):
         table = read_table(file, required=("subject", *PRESSURES), numeric=PRESSURES)
         result = analyse_agreement(table)
@@ -48,9 +58,13 @@ def command(
     kind = data_kind(table.get("data"))
     if report:
         sections = [*agreement_sections(result, kind.label("")), cohort_section(cohort)]
-        write_page(report, "Agreement of blood pressure readings", kind.sentence(file.name), sections, style)
+        write_page(
+            report, "Agreement of blood pressure readings", kind.sentence(file.name), sections, style, outputs
+        )
+    outputs.commit()
     if as_json:
-        print_json(file, {**to_plain(result), "data": kind.text, "cohort": cohort})
+        about = {"data": kind.text, "cohort": cohort, "made_by": outputs.origin.to_plain()}
+        print_json(file, to_plain(result) | about)
         return
     print_table(f"{kind.titled(file.name)}: errors, reading less reference", agreement_rows(result))
     if manifest:

@@ -7,16 +7,25 @@ from typing import Annotated
 
 import typer
 
-from korotkoff.cli.common import JsonFlag, ReportOption, print_json, print_table, with_figure_options
+from korotkoff.cli.common import (
+    JsonFlag,
+    ReportOption,
+    print_json,
+    print_table,
+    with_figure_options,
+    with_outputs,
+)
 from korotkoff.errors import located
-from korotkoff.io.output import protect_from_page
+from korotkoff.io.result_set import ResultSet
 from korotkoff.report.figure_style import FigureStyle
 
 SHOWN_BEATS = 6
 
 
+@with_outputs
 @with_figure_options
 def command(
+    outputs: ResultSet,
     style: FigureStyle,
     file: Annotated[
         Path, typer.Argument(metavar="BEATS.csv", help="With recording, subject, beat, label and predicted.")
@@ -38,7 +47,8 @@ def command(
     from korotkoff.studies.report.variation import headline, position_rows, variation_sections
     from korotkoff.studies.variation import INWARD, analyse_variation
 
-    protect_from_page(report)
+    outputs.reads(file, manifest)
+    report = outputs.claim_page(report)
     with located(file):
         table = read_table(
             file, required=("subject", "label", "predicted"), numeric=("beat", "time_s", "probability")
@@ -47,9 +57,13 @@ def command(
     kind, cohort = data_kind(table.get("data")), cohort_of(table, manifest)
     if report:
         sections = [*variation_sections(result, kind.label(), paper=paper), cohort_section(cohort)]
-        write_page(report, "Variation of Korotkoff sounds", kind.sentence(file.name), sections, style)
+        write_page(
+            report, "Variation of Korotkoff sounds", kind.sentence(file.name), sections, style, outputs
+        )
+    outputs.commit()
     if as_json:
-        print_json(file, {**to_plain(result), "data": kind.text, "cohort": cohort})
+        about = {"data": kind.text, "cohort": cohort, "made_by": outputs.origin.to_plain()}
+        print_json(file, to_plain(result) | about)
         return
     print(f"{kind.titled(file.name)}: {headline(result)}\n")
     for end in INWARD:

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from korotkoff.errors import KorotkoffError
+from korotkoff.io.names import seconds_in
 from korotkoff.labelling.table import READABLE, UNREADABLE, Label
 from korotkoff.recording import Floats
 
 DECIMALS = (1, 2, 4)
 SPARE = 0.02  # of the last digit, so that another machine's arithmetic still leaves the beat inside
+ROUNDED_MMHG = 0.15  # a saved pressure lies this near its beat's, as it is rounded outwards to 0.1
+SAME_TIME_S = 0.005  # a saved time is rounded to 1 ms
+SAME_BEAT_SHARE = 0.2  # of a heartbeat: at another rate, the filters place a pulse's peak a little elsewhere
 
 
 @dataclass(frozen=True)
@@ -60,13 +65,72 @@ def bounding_pressures(cuff_mmhg: Floats, first: int, last: int) -> tuple[float,
     return *rounded[0], False
 
 
-def marks_of(label: Label | None, beats: MarkableBeats) -> Marks:
+def is_stale(label: Label, blank: Label) -> bool:
+    """Whether the page made this label with other options than the recording is now read with."""
+    return bool(label.format_version) and label.how_to_read != blank.how_to_read
+
+
+def is_typed(label: Label) -> bool:
+    """Whether the table holds a reading without the marks that would give it, as one copied from paper."""
+    has_reading = label.verdict == READABLE or label.has_pressure
+    return has_reading and label.verdict != UNREADABLE and not label.has_both_marks
+
+
+def edited_ends(label: Label, blank: Label, beats: MarkableBeats) -> list[str]:
+    """Which of `sbp` and `dbp` are not the pressure at their mark, as after an edit in a spreadsheet."""
+    marks = marks_of(label, blank, beats)
+    if marks.first is None or marks.last is None or is_stale(label, blank):
+        return []
+    cuff_mmhg = np.full(len(beats.time_s), np.inf) if beats.cuff_mmhg is None else beats.cuff_mmhg
+    return [
+        end
+        for end, mmhg, mark in (("sbp", label.sbp, marks.first), ("dbp", label.dbp, marks.last))
+        if mmhg is not None and abs(mmhg - cuff_mmhg[beats.heard][mark]) > ROUNDED_MMHG
+    ]
+
+
+def marks_of(label: Label | None, blank: Label, beats: MarkableBeats) -> Marks:
+    """Find a label's marks among the beats. Marks from another clock follow their beats or are dropped."""
     if label is None:
         return Marks()
     if label.verdict == UNREADABLE:
         return Marks(unreadable=label.reason or "no reason given")
-    first, last, phase_iv = map(beats.nearest, (label.first_sound_s, label.last_sound_s, label.phase_iv_s))
+    times_s = [label.first_sound_s, label.last_sound_s, label.phase_iv_s]
+    if is_stale(label, blank) and len(beats.heard_s) > 1:
+        stretch = _stretch(label.how_to_read, blank.how_to_read)
+        reach_s = SAME_BEAT_SHARE * np.median(np.diff(beats.heard_s)) if stretch else SAME_TIME_S
+        times_s = [None if time_s is None else time_s * (stretch or 1) for time_s in times_s]
+        if any(np.abs(beats.heard_s - time_s).min() > reach_s for time_s in times_s if time_s is not None):
+            return Marks()
+    first, last, phase_iv = map(beats.nearest, times_s)
     return Marks(first, last, phase_iv)
+
+
+def _stretch(before: Mapping[str, str], now: Mapping[str, str]) -> float | None:
+    """How many seconds one second under the earlier options has become. None if they do not say."""
+    changed = [name for name in ("rate", "time_unit", "time") if before.get(name) != now.get(name)]
+    if not changed:
+        return 1.0
+    if changed == ["rate"] and float(before.get("rate", 0)) > 0 and "rate" in now:
+        return float(before["rate"]) / float(now["rate"])
+    before_s, now_s = (seconds_in(options.get("time_unit", "")) for options in (before, now))
+    return now_s / before_s if changed == ["time_unit"] and before_s and now_s else None
+
+
+def revised(found: Label | None, blank: Label, marks: Marks, beats: MarkableBeats) -> Label:
+    """Put marks on the label `found` in the table. A typed pressure stands until marks replace it."""
+    if found is None:
+        return with_marks(blank, marks, beats)
+    before = marks_of(found, blank, beats)
+    if marks == before and not is_stale(found, blank):
+        return replace(found, subject=blank.subject)
+    new = with_marks(blank, marks, beats)
+    if is_typed(found) and not new.verdict:
+        return replace(new, verdict=found.verdict, sbp=found.sbp, dbp=found.dbp)
+    is_unmoved = {"sbp": marks.first == before.first, "dbp": marks.last == before.last}
+    kept = {end: getattr(found, end) for end in edited_ends(found, blank, beats) if is_unmoved[end]}
+    edited = replace(new, **kept)
+    return edited if new.verdict == READABLE and (edited.sbp or math.inf) > (edited.dbp or 0) else new
 
 
 def with_marks(blank: Label, marks: Marks, beats: MarkableBeats) -> Label:

@@ -12,9 +12,13 @@ from statistics import fmean
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.labelling.subjects import one_spelling, suspect_split
-from korotkoff.labelling.table import READABLE, UNREADABLE, Label
+from korotkoff.labelling.table import READABLE, UNREADABLE, Label, is_present
 from korotkoff.studies.observers import Differences, agreeing_observers, differences
 
+RESULTS = (  # the manifest's columns that come of the marks
+    *("sbp", "dbp", "observers", "assisted", "saw_ridge", "second_look"),
+    *("phase_iv_mmhg", "first_beat_s", "last_beat_s"),
+)
 Group = dict[str, Label]  # the labels of one deflation, by observer
 
 
@@ -39,13 +43,24 @@ class ObserverPair:
 
 
 @dataclass(frozen=True)
+class ObserverAgreement:
+    """How the observers' readings differ. `Merged` explains the fields."""
+
+    pairs: int
+    sbp: Differences
+    dbp: Differences
+    between: tuple[ObserverPair, ...]
+
+
+@dataclass(frozen=True)
 class Merged:
-    """The manifest's rows, and how they came about.
+    """The manifest's rows, and how they came about. The agreement is that of the blind readings.
 
     Attributes:
         recordings: How many rows the manifest has.
         pairs: How many pairs of readings were compared, including those that were then left out.
         sbp: The differences of every two observers together, as is `dbp`.
+        after_second_look: The agreement of the readings as they now stand, if any was looked at again.
     """
 
     observers: tuple[str, ...]
@@ -55,12 +70,13 @@ class Merged:
     sbp: Differences
     dbp: Differences
     between: tuple[ObserverPair, ...]
+    after_second_look: ObserverAgreement | None
     notes: tuple[str, ...]
     rows: tuple[dict[str, object], ...] = field(repr=False)
 
 
 def merge_labels(labels: Sequence[Label], keep_single: bool = False) -> Merged:
-    """`keep_single` also keeps what only one of several observers has labelled."""
+    """Average the readings that agree. `keep_single` also keeps what only one of several has labelled."""
     spelt, notes = one_spelling(label.subject for label in labels)
     names = {label.observer.casefold(): label.observer for label in reversed(labels)}
     labels = [replace(x, subject=spelt[x.subject], observer=names[x.observer.casefold()]) for x in labels]
@@ -75,14 +91,24 @@ def merge_labels(labels: Sequence[Label], keep_single: bool = False) -> Merged:
             rows.append(_row(outcome, group))
             notes += _notes_on(outcome, group)
     _number_repeats(rows)
+    blind = _agreement([{name: x.before_second_look() for name, x in group.items()} for group in groups])
+    return Merged(
+        observers=observers,
+        recordings=len(rows),
+        left_out=tuple(left_out),
+        **vars(blind),
+        after_second_look=_agreement(groups) if any(label.blind_verdict for label in labels) else None,
+        notes=(*_notes_on_all(rows, observers, groups), *notes),
+        rows=tuple(rows),
+    )
+
+
+def _agreement(groups: Sequence[Group]) -> ObserverAgreement:
+    observers = sorted({name for group in groups for name in group})
     pairs = {two: _pairs(groups, *two) for two in combinations(observers, 2)}
     pooled = [pair for found in pairs.values() for pair in found]
     between = tuple(ObserverPair(two, *_differences(found)) for two, found in pairs.items() if found)
-    notes = [*_notes_on_all(rows, observers, pooled), *notes]
-    sbp, dbp = _differences(pooled)
-    return Merged(
-        observers, len(rows), len(pooled), tuple(left_out), sbp, dbp, between, tuple(notes), tuple(rows)
-    )
+    return ObserverAgreement(len(pooled), *_differences(pooled), between)
 
 
 def _groups(labels: Sequence[Label]) -> list[Group]:
@@ -173,6 +199,8 @@ def _row(chosen: Sequence[Label], group: Group) -> dict[str, object]:
         "assisted": "yes" if any(label.assisted for label in chosen) else "no",
     }
     further: dict[str, object] = {"phase_iv_mmhg": _mean([label.phase_iv_mmhg for label in chosen])}
+    further["saw_ridge"] = "yes" if any(label.saw_ridge for label in chosen) else None
+    further["second_look"] = "yes" if any(label.blind_verdict for label in chosen) else None
     if any(label.first_beat_s is not None for label in chosen):
         further["first_beat_s"] = _mean([label.first_beat_s or label.first_sound_s for label in chosen])
         further["last_beat_s"] = _mean([label.last_beat_s or label.last_sound_s for label in chosen])
@@ -186,8 +214,13 @@ def _row(chosen: Sequence[Label], group: Group) -> dict[str, object]:
 
 
 def _number_repeats(rows: Sequence[dict[str, object]]) -> None:
-    """Where no repeat is given, a subject's deflations are counted in the order of their files' names."""
-    taken = defaultdict(set)
+    """Where no repeat is given, count a subject's deflations in the order of their files' names."""
+    taken, seen = defaultdict(set), set()
+    for row in rows:  # deflations of one file that nothing else tells apart cannot be the same repeat
+        alike = frozenset((name, cell) for name, cell in row.items() if name not in (*RESULTS, "deflation"))
+        if alike in seen:
+            row["repeat"] = ""
+        seen.add(alike)
     for row in rows:
         taken[row["subject"]].add(row["repeat"])
     for row in rows:
@@ -218,7 +251,7 @@ def _notes_on(chosen: Sequence[Label], group: Group) -> Iterator[str]:
 
 
 def _notes_on_all(
-    rows: Sequence[dict[str, object]], observers: Sequence[str], pairs: Sequence[tuple[Label, Label]]
+    rows: Sequence[dict[str, object]], observers: Sequence[str], groups: Sequence[Group]
 ) -> Iterator[str]:
     if len(observers) == 1:
         yield f"There is one observer, {observers[0]}, so no reading has been checked against a second."
@@ -229,8 +262,15 @@ def _notes_on_all(
             f"A model proposed the marks of {assisted} of the {len(rows)} recordings. "
             "They are no independent reference for that model."
         )
-    if any(first.assisted and second.assisted for first, second in pairs):
+    if any(sum(group[name].assisted for name in _readings(group)) > 1 for group in groups):
         yield "Observers who saw the same proposals agree better than they would have done blind."
+    if ridged := sum("saw_ridge" in row for row in rows):
+        yield f"An observer used the ridge for {ridged} of the {len(rows)} recordings."
+    if again := sum(any(label.blind_verdict for label in group.values()) for group in groups):
+        yield (
+            f"Observers looked again at {again} of the {len(groups)} recordings. The manifest has their "
+            "later readings. Report the agreement of the blind ones, which is given first."
+        )
     subjects = defaultdict(set)
     for row in rows:
         subjects[Path(str(row["file"]))].add(str(row["subject"]))
@@ -238,7 +278,7 @@ def _notes_on_all(
     for file, names in subjects.items():
         if len(names) > 1:
             yield f"{file.name} has the subjects {', '.join(sorted(names))}. If they are one, name them so."
-    if missing := [file for file in subjects if not (file.exists() or file.with_suffix(".hea").exists())]:
+    if missing := [file for file in subjects if not is_present(file)]:
         yield (
             f"{len(missing)} of the files cannot be found, such as {missing[0]}. "
             "A table's paths count from its own folder."

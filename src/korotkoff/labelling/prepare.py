@@ -16,9 +16,10 @@ from korotkoff.io.read import read_recording
 from korotkoff.io.tables.manifest import ManifestRow
 from korotkoff.labelling.marks import MarkableBeats
 from korotkoff.recording import Recording, Signal
-from korotkoff.report.viewer.sound import sound_for_viewer
-from korotkoff.signals.cuff.pulses import find_deflation, find_pulses
+from korotkoff.report.viewer.sound import ridge_for_viewer, sound_for_viewer
+from korotkoff.signals.cuff.pulses import find_deflation, find_pulses, steepest_rises_s
 from korotkoff.signals.resample import resample
+from korotkoff.signals.ridge import find_ridge
 from korotkoff.signals.sound.frames import Framing, prepare_sound, recorded_beats
 from korotkoff.signals.sound.taps import find_sound_beats
 
@@ -118,3 +119,11 @@ def blind_view(part: Recording, beats: MarkableBeats) -> dict[str, object]:
         "home_s": home_s,
         "beats": [{"time_s": round(time_s, 3)} for time_s in beat_s],
     }
+
+
+def blind_ridge(part: Recording) -> dict[str, object]:
+    """Each beat's sound, stacked on its pulse's steepest rise. Nothing fitted goes with it."""
+    if part.cuff is None:
+        raise KorotkoffError("the ridge is timed by the cuff's pulses, and this recording has no cuff trace")
+    ridge = find_ridge(prepare_sound(part.require("sound")), steepest_rises_s(find_pulses(part.cuff)))
+    return ridge_for_viewer(ridge, fitted=False)

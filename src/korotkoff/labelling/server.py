@@ -98,6 +98,9 @@ def _app(session: Session, token: str) -> Starlette:
     async def put(request: Request) -> Response:
         return await run_in_threadpool(save, task_in(request), _change(await request.body()))
 
+    def ridge(request: Request) -> Response:
+        return _json(session.ridge(task_in(request)))
+
     answers: dict[str, Callable[[Request], Any]] = {
         "": lambda _: RedirectResponse(f"/{token}/"),
         "/": fixed("text/html", own("index.html")),
@@ -111,7 +114,11 @@ def _app(session: Session, token: str) -> Starlette:
     }
     routes = [Route(f"/{token}{path}", answer) for path, answer in answers.items()]
     return Starlette(
-        routes=[*routes, Route(f"/{token}/tasks/{{id}}", put, methods=["PUT"])],
+        routes=[
+            *routes,
+            Route(f"/{token}/tasks/{{id}}", put, methods=["PUT"]),
+            Route(f"/{token}/tasks/{{id}}/ridge", ridge, methods=["POST"]),  # its use is recorded
+        ],
         exception_handlers={KorotkoffError: lambda _, error: _json({"error": error.with_flags}, 422)},
     )
 

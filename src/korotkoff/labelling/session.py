@@ -6,23 +6,20 @@ import gc
 import hashlib
 import json
 import logging
-import re
 import threading
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.output import check_writable, unwritable
 from korotkoff.io.tables.manifest import ManifestRow
-from korotkoff.labelling.marks import Marks, marks_of, with_marks
-from korotkoff.labelling.merge import merge_labels
-from korotkoff.labelling.recordings import ListedRecording, sources_of, with_subjects
+from korotkoff.labelling.marks import Marks, edited_ends, is_stale, is_typed, marks_of, revised
+from korotkoff.labelling.moved import find_moves, moved, unmatched_note
+from korotkoff.labelling.recordings import ListedRecording, listed_recordings, only_left_out, with_subjects
+from korotkoff.labelling.store import LabelStore, open_stores
 from korotkoff.labelling.subjects import likeness
 from korotkoff.labelling.table import (
     HOW_TO_READ,
@@ -32,7 +29,6 @@ from korotkoff.labelling.table import (
     find_tables,
     read_all_labels,
     read_labels,
-    write_labels,
 )
 from korotkoff.labelling.worklist import Task, Worklist
 
@@ -41,81 +37,6 @@ log = logging.getLogger(__name__)
 VIEWS_KEPT = 3
 DONE = (READABLE, UNREADABLE)
 TO_DO, BEGUN, ERROR = "to do", "begun", "error"
-LOCK_WAIT_S = 10.0
-_FILE_NAME = re.compile(r'[^\x00-\x1f<>:"/\\|?*. ][^\x00-\x1f<>:"/\\|?*]{0,79}(?<![. ])')
-
-
-class LabelStore:
-    """The table is read again whenever it changed, so a spreadsheet or a second server loses nothing."""
-
-    def __init__(self, folder: Path, observer: str) -> None:
-        if not _FILE_NAME.fullmatch(observer):
-            raise KorotkoffError(
-                f"--observer is {observer!r}, which cannot name a file", "Give a name or initials"
-            )
-        check_writable(folder)
-        self.observer, self.path = observer, folder / f"{observer}.csv"
-        for other in folder.iterdir():
-            if other.name != self.path.name and other.name.casefold() == self.path.name.casefold():
-                raise KorotkoffError(
-                    f"differs from --observer {observer} only in letter case",
-                    f"Give --observer {other.stem} to carry on, or another name for another person",
-                    other,
-                )
-        self._guard, self._lock = threading.RLock(), FileLock(folder / f".{observer}.lock", LOCK_WAIT_S)
-        self._stamp: object = None
-        self._hold([])
-        self.refresh()
-
-    def refresh(self) -> None:
-        with self._guard:
-            if (stamp := self._stamp_now()) == self._stamp:
-                return
-            labels = read_labels(self.path) if stamp else []
-            for label in labels:
-                if label.observer.casefold() != self.observer.casefold():
-                    raise KorotkoffError(
-                        f"holds the marks of {label.observer}, not of {self.observer}",
-                        "Give each observer a table of their own, named after them",
-                        label.where,
-                    )
-            self._hold(labels)
-            self._stamp = stamp
-
-    def of_part(self, part: tuple[object, ...]) -> list[Label]:
-        return self._by_part.get(part, [])
-
-    @contextmanager
-    def editing(self) -> Iterator[list[Label]]:
-        """The labels as they are on disk, to change in place. They are saved on leaving."""
-        try:
-            with self._guard, self._lock:
-                self.refresh()
-                labels = list(self.labels)
-                yield labels
-                if labels != self.labels:
-                    write_labels(labels, self.path)
-                    self._hold(labels)
-                    self._stamp = self._stamp_now()
-        except Timeout as error:
-            raise KorotkoffError(
-                "is held by another program", "Close it, and mark again", self.path
-            ) from error
-        except OSError as error:
-            raise unwritable(self.path, error) from error
-
-    def _hold(self, labels: list[Label]) -> None:
-        by_part = defaultdict(list)
-        for label in labels:
-            by_part[label.part].append(label)
-        self.labels, self._by_part = labels, by_part
-
-    def _stamp_now(self) -> object:
-        try:
-            found = self.path.stat()
-        except FileNotFoundError:
-            return None
-        return found.st_ino, found.st_mtime_ns, found.st_size
 
 
 class Conflict(Exception):
@@ -138,12 +59,35 @@ class Change:
     serial: int
 
 
-class Session:
-    """With `again`, every task is to do until it is saved anew."""
+@dataclass(frozen=True)
+class _Saved:
+    """A task's last change, the label that it left, and the label as it was before this session's changes."""
 
-    def __init__(self, sources: Sequence[ListedRecording], store: LabelStore, again: bool = False) -> None:
-        self.store, self.worklist, self._again = store, Worklist(sources, store.observer), again
-        self._last_change: dict[str, tuple[Change, str]] = {}
+    change: Change
+    left: Label
+    found: Label | None
+
+
+class Session:
+    """One observer at work.
+
+    Args:
+        history: Takes each reading that is replaced, and a row when a proposal or the ridge is shown.
+        again: Whether this is a second look, where every task is to do until it has been saved in one.
+        notes: What the page must tell the observer about their table.
+    """
+
+    def __init__(
+        self,
+        sources: Sequence[ListedRecording],
+        store: LabelStore,
+        history: LabelStore,
+        again: bool = False,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self.store, self.worklist = store, Worklist(sources, store.observer)
+        self._history, self._again, self._notes = history, again, notes
+        self._saved: dict[str, _Saved] = {}
         self._saving = threading.Lock()
         self._view = lru_cache(VIEWS_KEPT)(self._encoded_view)
         self._others_subjects = {} if all(s.blank.subject for s in sources) else _subjects_beside(store.path)
@@ -164,6 +108,7 @@ class Session:
             "observer": self.store.observer,
             "assisted": self.worklist.assistant is not None,
             "table": str(self.store.path),
+            "notes": list(self._notes),
             "subjects": sorted(self._known_subjects(tasks)),
             "tasks": [
                 {
@@ -172,6 +117,7 @@ class Session:
                     "status": self._status(task),
                     "error": task.error,
                     "examined": task.is_examined,
+                    "is_left_out": task.source.is_left_out,
                 }
                 for task in tasks
             ],
@@ -188,45 +134,96 @@ class Session:
         return json.dumps(self.worklist.view(task)).encode()
 
     def state(self, task: Task) -> dict[str, object]:
+        """Give the page the observer's own marks, with no pressure. A proposal given counts as seen."""
         with self.worklist.observer_waiting():
             self.worklist.examine(task)
         self.store.refresh()
         label, blank = self._label(task), task.source.blank
-        subject = blank.subject or (label and label.subject) or self._subject_of_file(blank.file)
+        marks = marks_of(label, blank, task.beats) if task.beats else Marks()
+        subject = self._subject_shown(task, label)
         files = {other.file for other in self.store.labels if subject and other.subject == subject}
+        known = self._known_subjects(self.worklist.tasks(), apart_from=blank.file) - {subject}
+        proposal = task.proposal if marks == Marks() and not (label and is_typed(label)) else None
+        if proposal and proposal.marks != Marks():
+            self._note_in_history(replace(self._blank(task, None, ""), assisted=True), task)
         return {
             "name": _name(task),
             "error": task.error,
             "status": self._status(task),
             "revision": _revision(label),
-            "marks": asdict(marks_of(label, task.beats) if task.beats else Marks()),
+            "marks": asdict(marks),
+            "origin": _origin(label, task),
             "subject": subject,
             "is_subject_fixed": bool(blank.subject),
             "other_files_of_subject": len(files - {blank.file}),
-            "proposal": task.proposal and {**asdict(task.proposal.marks), "quality": task.proposal.quality},
+            "other_spellings": sorted(name for name in known if likeness(name) == likeness(subject)),
+            "proposal": proposal and {**asdict(proposal.marks), "quality": proposal.quality},
         }
+
+    def ridge(self, task: Task) -> dict[str, object]:
+        """Give the page the ridge's lane, once the table or its history says that it was seen."""
+        with self.worklist.observer_waiting():
+            ridge = self.worklist.ridge(task)
+        with self._saving, self.store.editing() as labels:
+            if label := self._label(task):
+                labels[labels.index(label)] = replace(label, saw_ridge=True)
+            else:
+                self._note_in_history(replace(self._blank(task, None, ""), saw_ridge=True), task)
+        return ridge
 
     def save(self, task: Task, change: Change) -> None:
         self.worklist.examine(task)
-        if task.beats is None:
-            raise KorotkoffError("this recording cannot be marked", task.error or "")
         with self._saving:
             with self.store.editing() as labels:
-                old = self._label(task)
-                last, revision_left = self._last_change.get(task.id, (None, ""))
-                if last and last.tab == change.tab and revision_left == _revision(old):
-                    if change.serial < last.serial:
+                old, last = self._label(task), self._saved.get(task.id)
+                if last and last.change.tab == change.tab and _revision(last.left) == _revision(old):
+                    if change.serial < last.change.serial:
                         return  # overtaken on the way
                 elif change.revision != _revision(old):
                     raise Conflict
-                new = with_marks(self._blank(task, old, change.subject), change.marks, task.beats)
+                found = last.found if last and old and last.left.reading == old.reading else old
+                new = self._changed(task, change, old, found)
+                if found and (found.verdict or found.has_pressure) and found.reading != new.reading:
+                    self._note_in_history(found, task)
                 if old is None:
                     labels.append(new)
                 else:
                     labels[labels.index(old)] = new
                 if new.subject and not task.source.blank.subject:  # a file is one person's
                     labels[:] = [replace(x, subject=new.subject) if x.file == new.file else x for x in labels]
-            self._last_change[task.id] = change, _revision(new)
+            self._saved[task.id] = _Saved(change, new, found)
+
+    def _changed(self, task: Task, change: Change, old: Label | None, found: Label | None) -> Label:
+        """The label after a change. `old` is the table's row, and `found` that row before this session."""
+        if task.beats is None:
+            raise KorotkoffError("this recording cannot be marked", task.error or "")
+        blank = self._blank(task, old, change.subject)
+        is_renamed = blank.subject != self._subject_shown(task, old)
+        if old and is_renamed and change.marks == marks_of(old, blank, task.beats):
+            return replace(old, subject=blank.subject)
+        self._history.refresh()
+        seen = [*self._labels(task, self._history), *filter(None, [old])]
+        seen = [label for label in seen if label.deflation in (task.deflation, None)]
+        blank = replace(blank, assisted=any(label.assisted for label in seen))
+        new = replace(
+            revised(found, blank, change.marks, task.beats),
+            carried=blank.carried,
+            saw_ridge=any(label.saw_ridge for label in seen),
+            saw_left_out=self._again or bool(old and old.saw_left_out),
+        )
+        if found and (found.blind_verdict or new.saw_left_out or new.assisted > found.assisted):
+            blind = found.before_second_look()
+            if blind.verdict:
+                return replace(new, blind_verdict=blind.verdict, blind_sbp=blind.sbp, blind_dbp=blind.dbp)
+        return new
+
+    def _note_in_history(self, label: Label, task: Task) -> None:
+        def facts(x: Label) -> object:
+            return x.deflation, x.reading, x.assisted, x.saw_ridge
+
+        with self._history.editing() as labels:
+            if facts(label) not in map(facts, self._labels(task, self._history)):
+                labels.append(label)
 
     def _blank(self, task: Task, old: Label | None, typed_subject: str) -> Label:
         blank = task.source.blank
@@ -237,13 +234,12 @@ class Session:
             blank,
             deflation=task.deflation,
             deflations=task.deflations,
-            subject=blank.subject or self._spelt_as_known(typed_subject, blank.file),
-            assisted=self.worklist.assistant is not None or bool(old and old.assisted),
+            subject=blank.subject or " ".join(typed_subject.split()),
             carried=added | given,
         )
 
-    def _labels(self, task: Task) -> list[Label]:
-        return [label for label in self.store.of_part(task.source.blank.part) if task.source.owns(label)]
+    def _labels(self, task: Task, store: LabelStore | None = None) -> list[Label]:
+        return list(filter(task.source.owns, (store or self.store).of_part(task.source.blank.part)))
 
     def _label(self, task: Task) -> Label | None:
         unnumbered = task.deflation if task.deflations == 1 else None  # a typed table may leave it out
@@ -252,15 +248,13 @@ class Session:
     def _status(self, task: Task) -> str:
         if task.error:
             return ERROR
-        if self._again and task.id not in self._last_change:
-            return TO_DO
         label = self._label(task) if task.deflation else self._presumed_label(task)
         if label is None or not (label.verdict or label.first_sound_s or label.last_sound_s):
             return TO_DO
-        # Pressures that were read with other options are not the ones that are wanted now.
-        is_stale = label.format_version and label.how_to_read != task.source.blank.how_to_read
+        if self._again and not label.saw_left_out:
+            return TO_DO
         lacks_subject = label.verdict == READABLE and not label.subject
-        return BEGUN if is_stale or lacks_subject else label.verdict or BEGUN
+        return BEGUN if is_stale(label, task.source.blank) or lacks_subject else label.verdict or BEGUN
 
     def _presumed_label(self, task: Task) -> Label | None:
         """Before the file is read, the table must say whether anything in it is left to do."""
@@ -274,19 +268,16 @@ class Session:
     def _is_done(self, task: Task) -> bool:
         return self._status(task) in DONE
 
-    def _subject_of_file(self, file: Path) -> str:
-        own = (label.subject for label in self.store.labels if label.file == file and label.subject)
-        return next(own, self._others_subjects.get(file, ""))
+    def _subject_shown(self, task: Task, label: Label | None) -> str:
+        file = task.source.blank.file
+        own = (other.subject for other in self.store.labels if other.file == file and other.subject)
+        given = task.source.blank.subject or (label and label.subject)
+        return given or next(own, self._others_subjects.get(file, ""))
 
     def _known_subjects(self, tasks: Sequence[Task], apart_from: Path | None = None) -> set[str]:
         labels = [*self.store.labels, *(task.source.blank for task in tasks)]
         named = {label.subject for label in labels if label.file != apart_from}
         return (named | set(self._others_subjects.values())) - {""}
-
-    def _spelt_as_known(self, typed: str, file: Path) -> str:
-        typed = " ".join(typed.split())
-        known = sorted(self._known_subjects(self.worklist.tasks(), apart_from=file))
-        return typed if typed in known else next((s for s in known if likeness(s) == likeness(typed)), typed)
 
     def _adopt_subjects(self, sources: Sequence[ListedRecording]) -> None:
         """A manifest or a pattern that was corrected since the last session also corrects the table."""
@@ -308,26 +299,23 @@ class Session:
 def open_session(
     rows: Sequence[ManifestRow], observer: str, out: Path, pattern: str | None = None, left_out: bool = False
 ) -> Session:
-    """With `left_out`, only the deflations that merging the tables in `out` would leave out."""
+    """Open an observer's table for these recordings, or with `left_out` for those that `merge` leaves out."""
     rows = with_subjects(rows, pattern)
-    store, sources = LabelStore(out, observer), sources_of(rows, observer)
-    return Session(_left_out(sources, out) if left_out else sources, store, again=left_out)
-
-
-def _left_out(sources: Sequence[ListedRecording], out: Path) -> list[ListedRecording]:
-    labels = defaultdict(list)
-    for left in merge_labels(read_all_labels(out)[0]).left_out:
-        labels[left.label.part].append(left.label)
-    chosen = []
-    for source in sources:
-        wanted = source.row.options.deflation
-        for label in filter(source.owns, labels[source.blank.part]):
-            if not isinstance(wanted, int) or label.deflation in (wanted, None):
-                options = replace(source.row.options, deflation=label.deflation or wanted)
-                chosen.append(replace(source, row=replace(source.row, options=options)))
-    if not chosen:
-        raise KorotkoffError("leaves none of these recordings out", "Run `korotkoff merge` on it", out)
-    return chosen
+    (store, history), sources = open_stores(out, observer), listed_recordings(rows, observer)
+    files = {source.blank.file for source in sources}
+    moves = find_moves(store.labels, files)
+    for table in (history, store):
+        if moves and table.labels:
+            with table.editing() as labels:
+                labels[:] = moved(labels, moves)
+    notes = [move.note for move in moves] + unmatched_note(store.labels, files)
+    for note in notes:
+        log.warning("%s: %s", store.path, note)
+    if left_out:
+        labels = read_all_labels(out)[0]
+        if not (sources := only_left_out(sources, moved(labels, find_moves(labels, files)), observer)):
+            raise KorotkoffError("leaves none of these recordings out", "Run `korotkoff merge` on it", out)
+    return Session(sources, store, history, left_out, notes)
 
 
 @contextmanager
@@ -352,11 +340,19 @@ def _name(task: Task) -> str:
     return f"{row.name} ({', '.join(details)})" if details else row.name
 
 
+def _origin(label: Label | None, task: Task) -> str | None:
+    """What the page must say of a row that is not simply its marks: `typed`, `edited` or `stale`."""
+    if label is None or task.beats is None:
+        return None
+    if is_typed(label):
+        return "typed"
+    if is_stale(label, task.source.blank) and any(label.reading):
+        return "stale"
+    return "edited" if edited_ends(label, task.source.blank, task.beats) else None
+
+
 def _revision(label: Label | None) -> str:
-    if label is None:
-        return ""
-    seen = (label.subject, label.verdict, label.reason, label.first_sound_s, label.last_sound_s)
-    return hashlib.sha256(repr((*seen, label.phase_iv_s, label.sbp, label.dbp)).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr((label.subject, *label.reading)).encode()).hexdigest()[:16] if label else ""
 
 
 def _subjects_beside(table: Path) -> dict[Path, str]:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import logging
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,9 @@ COLUMNS = (
     *("file", "deflation", "subject", "observer", *MARKS, "verdict", "reason"),
     *(*FURTHER_MARKS, "assisted", "deflations", "format_version"),
 )
+_BLIND_PRESSURES = ("blind_sbp", "blind_dbp")
+OCCASIONAL_COLUMNS = ("saw_ridge", "saw_left_out", "blind_verdict", *_BLIND_PRESSURES, "sound_file")
+_FLAGS = ("assisted", "saw_ridge", "saw_left_out")
 _WHOLE = ("deflation", "deflations", "format_version")
 _NUMERIC_OPTIONS = ("rate", "cuff_scale", "cuff_offset", "block")
 _TIME_OPTIONS = ("start", "end", "sound_offset_s")  # each may hold a word instead
@@ -47,6 +50,8 @@ class Label:
     Attributes:
         file: As `settled` gives it.
         verdict: Empty while only some of the marks are set.
+        saw_left_out: Whether it was saved under `--left-out`.
+        blind_verdict: With `blind_sbp` and `blind_dbp`, the reading as it stood before a second look.
         carried: The cells that go on into the manifest: how to read the file, its repeat, its conditions.
         where: The table and the row, for messages.
     """
@@ -66,6 +71,11 @@ class Label:
     first_beat_s: float | None = None
     last_beat_s: float | None = None
     assisted: bool = False
+    saw_ridge: bool = False
+    saw_left_out: bool = False
+    blind_verdict: str = ""
+    blind_sbp: float | None = None
+    blind_dbp: float | None = None
     deflations: int | None = None
     format_version: int | None = FORMAT_VERSION
     sound_file: Path | None = None
@@ -86,6 +96,29 @@ class Label:
     def how_to_read(self) -> dict[str, str]:
         return {name: self.carried[name] for name in HOW_TO_READ if name in self.carried}
 
+    @property
+    def reading(self) -> tuple[object, ...]:
+        """All that the observer said of the sounds."""
+        return tuple(getattr(self, name) for name in ("verdict", "reason", *MARKS, "phase_iv_s"))
+
+    @property
+    def has_both_marks(self) -> bool:
+        return self.first_sound_s is not None and self.last_sound_s is not None
+
+    @property
+    def has_pressure(self) -> bool:
+        return self.sbp is not None or self.dbp is not None
+
+    def before_second_look(self) -> Label:
+        if not self.blind_verdict:
+            return self
+        return replace(self, verdict=self.blind_verdict, sbp=self.blind_sbp, dbp=self.blind_dbp)
+
+
+def is_present(file: Path) -> bool:
+    """Whether a recording exists. A WFDB record may be named without its header's extension."""
+    return file.exists() or file.with_suffix(".hea").exists()
+
 
 def settled(file: Path) -> Path:
     """One spelling of a path. A link keeps its own name, whose extension may say what it holds."""
@@ -96,37 +129,50 @@ def cell_of(value: object) -> str:
     """A value as text. A number loses no digit, and gains no `.0`."""
     if isinstance(value, float):
         return "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     return "" if value is None else str(value)
 
 
-def write_rows(rows: Sequence[Mapping[str, object]], path: Path) -> None:
-    """Write a table with every column that any row has. Paths count from the table's folder."""
+def frame_of_rows(rows: Sequence[Mapping[str, object]], folder: Path) -> pd.DataFrame:
+    """Rows as a table of text, with every column that any row has. Paths count from `folder`."""
     columns = list(dict.fromkeys(name for row in rows for name in row))
-    way_to = cache(partial(way_between, path.parent))  # the whole table is written at every mark
+    way_to = cache(partial(way_between, folder))  # the whole table is written at every mark
 
     def text(cell: object) -> str:
         return (way_to(cell.parent) / cell.name).as_posix() if isinstance(cell, Path) else cell_of(cell)
 
     cells = [[text(row.get(name)) for name in columns] for row in rows]
-    write_table(pd.DataFrame(cells, columns=columns, dtype=object), path)
+    return pd.DataFrame(cells, columns=columns, dtype=object)
 
 
-def write_labels(labels: Iterable[Label], path: Path) -> None:
-    rows = [
-        {name: getattr(label, name) for name in COLUMNS}
-        | {"assisted": "yes" if label.assisted else "no"}
-        | ({"sound_file": label.sound_file} if label.sound_file else {})
-        | dict(label.carried)
-        for label in labels
-    ]
-    write_rows(rows, path)
+def write_labels(labels: Sequence[Label], path: Path) -> None:
+    used = [name for name in OCCASIONAL_COLUMNS if any(getattr(label, name) for label in labels)]
+    rows = [{name: getattr(x, name) for name in (*COLUMNS, *used)} | dict(x.carried) for x in labels]
+    write_table(frame_of_rows(rows, path.parent), path)
+
+
+def holds_no_rows(error: KorotkoffError) -> bool:
+    """Whether this is the table reader's refusal of an empty file, or of a header alone."""
+    return error.cause in ("is empty", "has a header but no rows")
+
+
+def find_file(folder: Path, cell: str) -> Path | None:
+    """The file that a table in `folder` names, whether or not it exists."""
+    name = cell.replace("\\", "/")
+    return settled(locate(folder, name) or folder / name) if name else None
 
 
 def read_labels(path: Path) -> list[Label]:
     """Read a table as it was written, as a spreadsheet saved it again, or as someone typed it."""
-    numeric = (*MARKS, *FURTHER_MARKS, *_WHOLE, *_NUMERIC_OPTIONS)
-    aliases = {name.replace("_", ""): name for name in (*COLUMNS, *HOW_TO_READ, "sound_file")}
-    table = load_table(path, ("file", "sbp", "dbp", "verdict"), numeric, aliases | {"filename": "file"})
+    numeric = (*MARKS, *FURTHER_MARKS, *_BLIND_PRESSURES, *_WHOLE, *_NUMERIC_OPTIONS)
+    aliases = {name.replace("_", ""): name for name in (*COLUMNS, *OCCASIONAL_COLUMNS, *HOW_TO_READ)}
+    try:
+        table = load_table(path, ("file", "sbp", "dbp", "verdict"), numeric, aliases | {"filename": "file"})
+    except KorotkoffError as error:
+        if holds_no_rows(error):
+            return []
+        raise
     labels = []
     for number, cells in zip(table.row_numbers, table.frame.to_dict("records"), strict=True):
         with located(where := f"{path}, row {number}"):
@@ -135,14 +181,12 @@ def read_labels(path: Path) -> list[Label]:
 
 
 def _label(cells: dict[str, Any], table: Path, where: str) -> Label:
-    def find(column: str) -> Path | None:
-        name = cells.pop(column, "").replace("\\", "/")
-        return settled(locate(table.parent, name) or table.parent / name) if name else None
-
     numbers: dict[str, Any] = {name: _whole(name, cells.pop(name, None)) for name in _WHOLE}
     check_format_version(numbers["format_version"] or 0, FORMAT_VERSION)
-    numbers |= {name: float(cells.pop(name)) for name in (*MARKS, *FURTHER_MARKS) if name in cells}
-    if (file := find("file")) is None:
+    decimals = cells.keys() & {*MARKS, *FURTHER_MARKS, *_BLIND_PRESSURES}
+    numbers |= {name: float(cells.pop(name)) for name in decimals}
+    flags: dict[str, Any] = {x: cells.pop(x, "no").lower() not in ("no", "n", "false", "0") for x in _FLAGS}
+    if (file := find_file(table.parent, cells.pop("file", ""))) is None:
         raise KorotkoffError("file is empty", "Fill it in, or remove the row")
     verdict = _verdict(cells.pop("verdict", ""), numbers.get("sbp"), numbers.get("dbp"))
     for name in cells.keys() & set(_TIME_OPTIONS):
@@ -154,11 +198,12 @@ def _label(cells: dict[str, Any], table: Path, where: str) -> Label:
         observer=cells.pop("observer", table.stem),
         verdict=verdict,
         reason=cells.pop("reason", ""),
-        assisted=cells.pop("assisted", "no").lower() not in ("no", "n", "false", "0"),
-        sound_file=find("sound_file"),
+        blind_verdict=_verdict(cells.pop("blind_verdict", ""), *map(numbers.get, _BLIND_PRESSURES)),
+        sound_file=find_file(table.parent, cells.pop("sound_file", "")),
         carried={name: cell_of(cell) for name, cell in cells.items()},
         where=where,
         **numbers,
+        **flags,
     )
 
 
@@ -177,12 +222,12 @@ def _verdict(typed: str, sbp: float | None, dbp: float | None) -> str:
     return verdict
 
 
-def read_all_labels(place: Path, manifest: Path | None = None) -> tuple[list[Label], list[Path]]:
-    """The labels of a folder or of one table, and the tables that held them. `manifest` is passed over."""
+def read_all_labels(place: Path, passed_over: Sequence[Path] = ()) -> tuple[list[Label], list[Path]]:
+    """Read a folder's labels, or one table's, and list the tables. Other tables get a warning."""
     if not place.exists():
         raise KorotkoffError("does not exist", "Give the folder that `korotkoff label --out` wrote to", place)
     tables, others = find_tables(place) if place.is_dir() else ([place], [])
-    if others := [path for path in others if not manifest or path.resolve() != manifest.resolve()]:
+    if others := [path for path in others if path.resolve() not in map(Path.resolve, passed_over)]:
         log.warning(
             "%s: not read, as they are not CSV or XLSX with a verdict column: %s",
             place,
@@ -192,7 +237,10 @@ def read_all_labels(place: Path, manifest: Path | None = None) -> tuple[list[Lab
         raise KorotkoffError(
             "holds no table of labels", "Give the folder that `korotkoff label --out` wrote to", place
         )
-    return [label for table in tables for label in read_labels(table)], tables
+    labels = [label for table in tables for label in read_labels(table)]
+    if not labels:
+        raise KorotkoffError("holds no labels yet, only a header", "Make some with `korotkoff label`", place)
+    return labels, tables
 
 
 def find_tables(folder: Path) -> tuple[list[Path], list[Path]]:
@@ -208,6 +256,10 @@ def find_tables(folder: Path) -> tuple[list[Path], list[Path]]:
 def _holds_labels(path: Path) -> bool:
     with located(path):
         if path.suffix.lower() in _WORKBOOK_SUFFIXES:
-            return bool({"observer", "verdict"} & set(read_table(path, numeric=("sbp", "dbp")).columns))
+            try:
+                return bool({"observer", "verdict"} & set(read_table(path, numeric=("sbp", "dbp")).columns))
+            except KorotkoffError as error:
+                if not holds_no_rows(error):
+                    raise
         head = first_bytes(path, 4096).replace(b"\0", b"") if path.suffix.lower() in _TEXT_SUFFIXES else b""
     return bool(re.search(rb"(?i)\b(verdict|observer)\b", head))

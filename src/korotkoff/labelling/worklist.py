@@ -53,9 +53,8 @@ class Task:
 
 class Worklist:
     def __init__(self, sources: Sequence[ListedRecording], observer: str) -> None:
-        def place(
-            source: ListedRecording,
-        ) -> bytes:  # files that are added later leave the others' order alone
+        def place(source: ListedRecording) -> bytes:
+            """Files that are added later leave the others' order alone."""
             return hashlib.sha256(f"{observer}\n{source.row.name}".encode(errors="replace")).digest()
 
         self.assistant: Assistant | None = None
@@ -123,6 +122,15 @@ class Worklist:
             if task.error is None and task.beats and task.deflation:
                 return blind_view(self._open(task.source).part(task.deflation), task.beats)
         return None
+
+    def ridge(self, task: Task) -> dict[str, object]:
+        from korotkoff.labelling.prepare import blind_ridge
+
+        self.examine(task)
+        if task.error or not task.deflation:
+            raise KorotkoffError("this recording cannot be shown", task.error or "")
+        with task.lock:
+            return blind_ridge(self._open(task.source).part(task.deflation))
 
     def _split(self, task: Task, opened: OpenedRecording) -> None:
         first, *others = opened.numbers

@@ -16,6 +16,7 @@ const server = {
   views: new Map(),
   listing: () => ask("tasks"),
   state: id => ask(`tasks/${id}`),
+  ridge: id => ask(`tasks/${id}/ridge`, {method: "POST"}),
 
   view(id) {
     const view = this.views.get(id) ?? ask(`tasks/${id}/view`);

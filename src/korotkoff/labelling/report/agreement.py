@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from korotkoff.labelling.merge import Merged, ObserverPair
+from korotkoff.labelling.merge import Merged, ObserverAgreement, ObserverPair
 from korotkoff.report.cells import format_fixed
 from korotkoff.report.figure_style import FigureStyle, is_figure_name
 from korotkoff.studies.observers import TOLERANCE_MMHG
@@ -14,10 +14,21 @@ if TYPE_CHECKING:
 
     from matplotlib.figure import Figure
 
+    from korotkoff.io.result_set import ResultSet
     from korotkoff.report.provenance import DataKind
 
 
-def agreement_rows(merged: Merged) -> list[dict[str, object]]:
+def agreement_tables(merged: Merged) -> dict[str, list[dict[str, object]]]:
+    """The tables of differences by their titles, with the blind readings first."""
+    if merged.after_second_look is None:
+        return {"Agreement between observers": _agreement_rows(merged)}
+    return {
+        "Agreement between observers, blind": _agreement_rows(merged),
+        "After a second look, which is not blind": _agreement_rows(merged.after_second_look),
+    }
+
+
+def _agreement_rows(merged: Merged | ObserverAgreement) -> list[dict[str, object]]:
     return [
         {
             "Observers": " less ".join(between.observers),
@@ -60,7 +71,7 @@ def bland_altman(between: ObserverPair, kind: DataKind) -> Figure:
 
 
 def write_agreement_page(
-    path: Path, merged: Merged, labels: Path, kind: DataKind, style: FigureStyle
+    path: Path, merged: Merged, labels: Path, kind: DataKind, style: FigureStyle, outputs: ResultSet
 ) -> None:
     from korotkoff.report.page import Notice, Picture, Section, Table, write_page
 
@@ -68,6 +79,7 @@ def write_agreement_page(
         "Each pair's difference, the mean (solid) and the mean ± 1.96 SD (dashed). "
         "Pairs outside the grey band of 4 mmHg count here, though they are not averaged."
     )
+    caption += " These are the blind readings." if merged.after_second_look else ""
     stem = "" if is_figure_name(path) else f"{path.stem}-"
     pictures = [
         Picture(f"{stem}{number}", caption, bland_altman(between, kind))
@@ -75,10 +87,12 @@ def write_agreement_page(
     ]
     total = merged.recordings + len(merged.left_out)
     summary = f"The manifest holds {merged.recordings} of the {total} recordings that were labelled."
-    table = Table("Differences between observers", agreement_rows(merged))
+    blind, *later = (Table(title, rows) for title, rows in agreement_tables(merged).items())
     left_out = [Table("Not in the manifest", left_out_rows(merged, path.parent))] if merged.left_out else []
     sections = [
-        Section("Agreement", [summary, *map(Notice, merged.notes), table, *pictures]),
+        Section("Agreement", [summary, *map(Notice, merged.notes), blind, *pictures, *later]),
         Section("Left out", left_out),
     ]
-    write_page(path, "Agreement between observers", kind.sentence(labels.resolve().name), sections, style)
+    write_page(
+        path, "Agreement between observers", kind.sentence(labels.resolve().name), sections, style, outputs
+    )
