@@ -96,7 +96,7 @@ def test_the_reports_extension_decides_what_is_written(cli, raw, tmp_path):
     cuff = numbers.get_group("Cuff (mmHg)")
     assert np.interp(marked_s, cuff["x"], cuff["y"]) == pytest.approx(line["sbp_mmhg"], abs=2)
     assert "not written" in cli("measure", raw / "b.csv", *RATE, "--report", tmp_path / "fig.jpg").stderr
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["fig.csv", "fig.pdf"]
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == ["fig.csv", "fig.pdf"]
 
 
 def test_a_subjects_mean_leaves_out_what_is_not_comparable(capsys, tmp_path):

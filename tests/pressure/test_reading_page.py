@@ -13,7 +13,7 @@ from korotkoff.findings import Finding
 from korotkoff.pressure.reading import with_findings
 from korotkoff.pressure.report.content import beat_style, content_of
 from korotkoff.pressure.report.figure import reading_figure
-from korotkoff.pressure.report.page import IndexEntry, write_index_page, write_reading_page
+from korotkoff.pressure.report.page import IndexEntry, index_page, reading_page
 from korotkoff.pressure.report.text import describe_reading
 from korotkoff.report.viewer.sound import spectrogram
 
@@ -44,7 +44,7 @@ def browser():
 
 def show(browser, recording, folder, reading=None):
     reading = reading or measure(recording, checkpoint="energy")
-    write_reading_page(folder / "page.html", NAME, recording, reading, "constructed")
+    (folder / "page.html").write_text(reading_page(NAME, recording, reading, "constructed"), "utf-8")
     browser.get((folder / "page.html").as_uri())
     return reading
 
@@ -111,10 +111,9 @@ def test_a_page_with_one_channel_is_whole_offline_and_keeps_text_as_text(browser
     assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
 
     page = (tmp_path / "page.html").rename(tmp_path / "a #1?.html")
-    write_index_page(
-        tmp_path / "all/index.html", [IndexEntry(NAME, page, reading), IndexEntry("b", error=NAME)]
-    )
-    browser.get((tmp_path / "all/index.html").as_uri())
+    entries = [IndexEntry(NAME, page, reading), IndexEntry("b", error=NAME)]
+    (tmp_path / "index.html").write_text(index_page(entries), "utf-8")
+    browser.get((tmp_path / "index.html").as_uri())
     assert browser.find_elements("tag name", "tr")[2].text == f"b error – – – –\n{NAME}"
     browser.find_element("link text", NAME).click()
     wait_for(browser, "document.querySelector('canvas')")

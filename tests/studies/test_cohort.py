@@ -1,6 +1,8 @@
 import pandas as pd
 import pytest
 
+from korotkoff.io.origin import COLUMNS as ORIGIN_COLUMNS
+from korotkoff.pressure.reading import reading_row
 from korotkoff.studies.cohort import Trait, describe_cohort
 from korotkoff.studies.report.cohort import cohort_rows
 
@@ -44,3 +46,10 @@ def test_a_manifest_describes_only_the_subjects_in_the_table(cli, tmp_path):
     assert (age["variable"], age["n"], age["missing"], age["mean"]) == ("age", 2, 1, 25)
     pd.DataFrame({"subject": ["y", "z"], **pressures}).to_csv(arguments[1], index=False)
     assert "manifest.csv: lists none of the table's subjects" in cli(*arguments).json[0]["error"]
+
+
+def test_no_column_of_our_own_describes_a_person():
+    ours = [*reading_row(None), *ORIGIN_COLUMNS, "sbp_unchecked", "beats_right", "observers", "assisted"]
+    table = pd.DataFrame({"subject": list("abc"), "age": [30, 40, 50]} | dict.fromkeys(ours, (1.5, 2.5, 3.5)))
+    traits = describe_cohort(table.drop(columns=["sbp", "dbp"]))
+    assert [trait.variable for trait in traits] == ["age", "sbp_reference", "dbp_reference"]

@@ -7,11 +7,14 @@ from typing import Annotated
 
 import typer
 
-from korotkoff.cli.common import JsonFlag, TrustOption, print_json
+from korotkoff.cli.common import JsonFlag, TrustOption, print_json, with_outputs
 from korotkoff.errors import KorotkoffError
+from korotkoff.io.result_set import ResultSet
 
 
+@with_outputs
 def command(
+    outputs: ResultSet,
     checkpoint: Annotated[
         str, typer.Argument(metavar="CHECKPOINT", help="A .ckpt file, a run's folder, sequence or pan2017.")
     ],
@@ -25,11 +28,11 @@ def command(
     """Write a model as one ONNX file, which measures without torch."""
     if out.suffix.lower() != ".onnx" or out.is_dir():
         raise KorotkoffError("is not the name of an ONNX file", "Give --out a name that ends in .onnx", out)
-    from korotkoff.io.output import protect_inputs
     from korotkoff.pressure.export import export_model
 
-    protect_inputs([out], [checkpoint])
-    exported = export_model(checkpoint, out, calibration, trust)
+    outputs.reads(checkpoint, calibration)
+    exported = export_model(checkpoint, outputs.stage(out), calibration, trust)
+    outputs.commit()
     if as_json:
         print_json(out, exported)
         return

@@ -11,13 +11,16 @@ import typer
 from korotkoff.cli.common import (
     Files,
     JsonFlag,
+    file_or_folder,
     for_each_input,
     print_table,
     with_figure_options,
+    with_outputs,
     with_read_options,
 )
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.options import ReadOptions
+from korotkoff.io.result_set import ResultSet
 from korotkoff.report.figure_style import FOR_SCREEN, SCREEN_DPI, FigureStyle, is_figure_name
 
 if TYPE_CHECKING:
@@ -26,16 +29,19 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
+@with_outputs
 @with_figure_options
 @with_read_options
 def command(
     files: Files,
     options: ReadOptions,
     style: FigureStyle,
+    outputs: ResultSet,
     plot: Annotated[
         Path | None,
         typer.Option(
             metavar="OUT",
+            parser=file_or_folder,
             help="Draw the channels, the deflation and the pulses to a .png, .pdf or .svg, or into a folder.",
         ),
     ] = None,
@@ -45,6 +51,10 @@ def command(
     from korotkoff.io.read import inspect_file
 
     pictures = _picture_paths(files, plot, style.suffix) if plot else {}
+    outputs.reads(*files)
+    for picture in pictures.values():
+        # Pictures that are numbered after one name are one result. In a folder, each file's is its own.
+        outputs.reserve(picture, picture if picture.parent == plot or not plot else plot)
 
     def describe(file: Path) -> dict[str, Any]:
         found = inspect_file(file, options)
@@ -52,7 +62,7 @@ def command(
         for warning in warnings:
             log.warning("%s: %s", file, warning)
         if file in pictures:
-            _draw(found, pictures[file], style)
+            _draw(found, pictures[file], style, outputs, file)
         channels = [
             {
                 "column": channel.column,
@@ -64,7 +74,13 @@ def command(
             }
             for channel in found.channels
         ]
-        return {"format": found.format, "blocks": found.blocks, "channels": channels, "warnings": warnings}
+        return {
+            "format": found.format,
+            "blocks": found.blocks,
+            "channels": channels,
+            "warnings": warnings,
+            "made_by": outputs.origin.of(file).to_plain(),
+        }
 
     def show(file: Path, result: dict[str, Any]) -> None:
         block = f", {result['blocks']} blocks" if result["blocks"] > 1 else ""
@@ -74,7 +90,7 @@ def command(
         ]
         print_table(f"{file}: {result['format']}{block}", rows)
 
-    for_each_input(files, describe, show, as_json)
+    for_each_input(files, describe, show, as_json, then=outputs.commit)
 
 
 def _picture_paths(files: list[Path], plot: Path, suffix: str) -> dict[Path, Path]:
@@ -90,7 +106,7 @@ def _picture_paths(files: list[Path], plot: Path, suffix: str) -> dict[Path, Pat
     }
 
 
-def _draw(found: Inspection, path: Path, style: FigureStyle) -> None:
+def _draw(found: Inspection, path: Path, style: FigureStyle, outputs: ResultSet, file: Path) -> None:
     from dataclasses import replace
 
     from korotkoff.report.figures import save_figure
@@ -110,5 +126,6 @@ def _draw(found: Inspection, path: Path, style: FigureStyle) -> None:
         remark = f"No pulses: {error.cause}."
     if style == FOR_SCREEN and path.suffix.lower() == ".png":
         style = FigureStyle(dpi=SCREEN_DPI)
-    numbers = save_figure(channels_figure(found, cuff, deflation, pulses, remark), path, style)
-    log.info("Wrote %s, and its numbers to %s", path, numbers.name)
+    figure = channels_figure(found, cuff, deflation, pulses, remark)
+    numbers = save_figure(figure, path, style, outputs, origin=outputs.origin.of(file))
+    log.info("Drew %s, with its numbers in %s", path, numbers.name)

@@ -13,6 +13,8 @@ import typer
 
 from korotkoff.cli.common import print_table
 from korotkoff.cli.inputs import Input
+from korotkoff.io.origin import Origin
+from korotkoff.io.result_set import ResultSet
 
 if TYPE_CHECKING:
     from korotkoff.pressure.reading import Reading
@@ -36,15 +38,17 @@ class Measured:
     reading: Reading | None = None
     sound_offset_s: float | None = None
     error: str = ""
+    origin: Origin | None = None
 
 
-def write_readings(results: Sequence[Measured], path: Path) -> None:
+def write_readings(results: Sequence[Measured], path: Path, outputs: ResultSet) -> None:
     """The table is also a manifest: it has each row's options, and its paths lead from its own folder."""
     import pandas as pd
 
-    from korotkoff.io.output import write_table
-
-    write_table(pd.DataFrame([_table_row(result, path.parent) for result in results], dtype=object), path)
+    frame = pd.DataFrame([_table_row(result, path.parent) for result in results], dtype=object)
+    outputs.write_table(
+        frame, path, row_inputs=[result.origin or result.item.row.files for result in results]
+    )
 
 
 def _table_row(result: Measured, folder: Path) -> dict[str, object]:

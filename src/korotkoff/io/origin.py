@@ -85,13 +85,15 @@ class Origin:
         names = short_names(files)
         return {names[file]: sha256_of(file) for file in files}
 
-    def to_plain(self) -> dict[str, Any]:
-        """The value of a `made_by` key."""
+    def to_plain(self, names: bool = True) -> dict[str, Any]:
+        """The value of a `made_by` key, with or without the inputs' `names`."""
         return {
             "version": our_version(),
             "command": self.command,
             "detector": self.detector and dict(zip(("name", "identity"), self.detector, strict=True)),
-            "inputs": [{"file": name, "sha256": digest} for name, digest in self.digests.items()],
+            "inputs": [
+                {"file": name if names else None, "sha256": digest} for name, digest in self.digests.items()
+            ],
         }
 
     def cells(self) -> dict[str, str]:

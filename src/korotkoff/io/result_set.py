@@ -91,6 +91,7 @@ class ResultSet:
         self._claims: dict[Path, _Claim] = {}
         self._reserved: dict[Path, _Claim] = {}
         self._folders: set[Path] = set()  # those that the reserved files lie in
+        self._failure: KorotkoffError | None = None
         self._staging: dict[Path, Path] = {}
         self._records: dict[Path, dict[Path, Record]] = {}
 
@@ -136,12 +137,7 @@ class ResultSet:
         if path is None:
             return None
         path = path / "report.html" if os.path.isdir(path) else path  # noqa: PTH112
-        if path.suffix.lower() in _NEVER_WRITTEN:
-            raise KorotkoffError(
-                f"{path.suffix} files are not written",
-                "End the name in .html for the page, or in .pdf, .svg or .png for its figures",
-                path,
-            )
+        check_page_name(path)
         self.claim(path)
         return path
 
@@ -164,6 +160,15 @@ class ResultSet:
     def has_earlier(self) -> bool:
         """Whether a commit could replace results of an earlier run."""
         return any((c.record.parent / name).exists() for c in self._claims.values() for name in c.earlier)
+
+    def wrote_in(self, folder: Path) -> set[str]:
+        """The names of the files that this command wrote when it last claimed the folder."""
+        record = read_record(folder / f".{self.origin.command}{RECORD_SUFFIX}")
+        return (
+            set(record.files)
+            if record
+            else {path.name for path in earlier_files(self.origin.command, folder)}
+        )
 
     # During the work.
 
@@ -197,7 +202,8 @@ class ResultSet:
         try:
             output.write_through(staged, content)
         except OSError as error:
-            raise output.unwritable(path, error) from error
+            self._failure = output.unwritable(path, error)
+            raise self._failure from error
 
     def write_json(self, path: Path, value: Mapping[str, object], beside: Path | None = None) -> None:
         """With a last key, `made_by`."""
@@ -209,19 +215,23 @@ class ResultSet:
         path: Path,
         beside: Path | None = None,
         *,
-        row_inputs: Sequence[Iterable[Path]] | None = None,
+        row_inputs: Sequence[Iterable[Path] | Origin] | None = None,
         digits: int | None = None,
     ) -> None:
         """CSV, or a workbook if the name ends in .xlsx, with last columns that say what made it.
 
         Args:
-            row_inputs: Each row's own input files, in place of the whole run's.
+            row_inputs: Each row's own input files, or its whole origin, in place of the run's.
         """
-        cells: dict[str, object] = {**(self.origin.of() if row_inputs else self.origin).cells()}
+        cells: Mapping[str, object]
         if row_inputs:
-            cells["input_sha256"] = [self.origin.of(*own).cells().get("input_sha256") for own in row_inputs]
-        # What made an input table says nothing true of this one.
-        frame = frame.drop(columns=[c for c in COLUMNS if c in frame and (c in cells or "made_by" in frame)])
+            rows = [(own if isinstance(own, Origin) else self.origin.of(*own)).cells() for own in row_inputs]
+            cells = {
+                name: [row.get(name) for row in rows] for name in COLUMNS if any(name in r for r in rows)
+            }
+        else:
+            cells = self.origin.cells()
+        frame = _without_origin(frame, cells)
         self.write(path, output.table_bytes(frame.assign(**cells), path, digits, self.origin.made_by), beside)
 
     def is_reserved(self, path: Path) -> bool:
@@ -240,6 +250,8 @@ class ResultSet:
 
         A destination to which nothing was written keeps its earlier result.
         """
+        if self._failure:  # a command may have gone on to its other inputs
+            raise KorotkoffError("could not be written, so no result has changed", "", self._failure.where)
         self._records.clear()  # the user, or another job, has had time to write here
         moves: dict[Path, Path] = {}
         stale: list[Path] = []
@@ -327,10 +339,11 @@ class ResultSet:
             return None
         for record, other in others.items():
             if other.files[path.name] == sha256_of(path):
-                is_whole_result = other.command == command and record.name == f".{path.name}{RECORD_SUFFIX}"
-                return (
-                    None if is_whole_result else f"belongs to another result of `korotkoff {other.command}`"
+                main = record.with_name(record.name[1:].removesuffix(RECORD_SUFFIX))
+                is_replaced = other.command == command and (
+                    main == _real(path) or self._reserved.get(main) is claim
                 )
+                return None if is_replaced else f"belongs to another result of `korotkoff {other.command}`"
         if others or path.name in claim.earlier:
             return "has been changed since korotkoff wrote it"
         maker = made_by(path)
@@ -360,6 +373,26 @@ class ResultSet:
             found = {path: read_record(path) for path in key.glob(f".*{RECORD_SUFFIX}")}
             self._records[key] = {_real(path): record for path, record in found.items() if record}
         return self._records[key]
+
+
+def _without_origin(frame: pd.DataFrame, new: Iterable[str]) -> pd.DataFrame:
+    """Drop the columns that say what made an input table. A user's own, of such a name, gets `_given`."""
+    ours = ["input_sha256", *(("detector", "detector_identity") if "detector_identity" in frame else ())]
+    if "made_by" in frame and frame["made_by"].astype(str).str.startswith("korotkoff ").any():
+        ours.append("made_by")
+    frame = frame.drop(
+        columns=[name for name in ours if name in frame and ("made_by" in ours or name in new)]
+    )
+    return frame.rename(columns={name: f"{name}_given" for name in new})
+
+
+def check_page_name(path: Path) -> None:
+    if path.suffix.lower() in _NEVER_WRITTEN:
+        raise KorotkoffError(
+            f"{path.suffix} files are not written",
+            "End the name in .html for the page, or in .pdf, .svg or .png for its figures",
+            path,
+        )
 
 
 def _real(path: Path) -> Path:

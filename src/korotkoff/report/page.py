@@ -19,6 +19,7 @@ from korotkoff.io.result_set import ResultSet
 from korotkoff.report.cells import format_cell
 from korotkoff.report.figure_style import FOR_SCREEN, FigureStyle, is_figure_name
 from korotkoff.report.figures import holds_numbers, save_figure, save_numbers, to_png
+from korotkoff.report.printing import printed_parts, wrapping
 
 SECTIONS_FOR_CONTENTS = 3
 
@@ -78,6 +79,7 @@ def render(template: str, origin: Origin | None = None, **context: object) -> st
         finalize=shown,
     )
     environment.filters["cell"] = format_cell
+    environment.globals |= {"printed_parts": printed_parts, "wrapping": wrapping}
     return environment.get_template(template).render(origin=origin, **context)
 
 
@@ -151,4 +153,4 @@ def _write_figures(path: Path, pictures: Sequence[Picture], style: FigureStyle, 
         if number and not outputs.is_free(own, path, by_content=True):
             own = _free_name(own, path, outputs)
         numbers = save_figure(picture.figure, own, style, outputs, path)
-        logging.getLogger(__name__).info("Wrote %s, and its numbers to %s", own, numbers.name)
+        logging.getLogger(__name__).info("Drew %s, with its numbers in %s", own, numbers.name)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.io.options import ReadOptions
+from korotkoff.io.origin import COLUMNS as ORIGIN_COLUMNS
 from korotkoff.io.tables.columns import is_blank
 from korotkoff.io.tables.load import read_table
 from korotkoff.io.tables.manifest import ManifestRow
@@ -25,6 +26,18 @@ _NOT_TRAITS = {
     *("file", "subject", "repeat", "data", "fold", "recording", "deflation", "observer", "verdict"),
     *("beat", "time_s", "cuff_mmhg", "label", "predicted", "probability", "method", "quality", "warnings"),
     *("findings", "sound_file", "sound_offset_s", "first_sound_s", "last_sound_s", "options", "filename"),
+    *(
+        "split",
+        "observers",
+        "assisted",
+        "beats",
+        "beats_right",
+        "ends_within_one_beat",
+        "sound_offset_used_s",
+    ),
+    *("map_mmhg", "pulse_rate_bpm", "fall_mmhg_per_s", "dbp_phase", "phase_iv_mmhg", "phase_v_mmhg"),
+    *(f"{end}_{kind}" for end in ("sbp", "dbp") for kind in ("interval_low", "interval_high", "unchecked")),
+    *("first_beat_s", "last_beat_s", *ORIGIN_COLUMNS),
 }
 # Words in a column's name. What could identify a person stays off a page that will be passed round.
 _PRIVATE = {

@@ -8,9 +8,10 @@ from math import prod
 import pandas as pd
 
 from korotkoff.errors import KorotkoffError
+from korotkoff.io.origin import COLUMNS as ORIGIN_COLUMNS
 
 MOST_LEVELS = 6
-NOT_CONDITIONS = ("file", "subject", "repeat", "data")
+NOT_CONDITIONS = ("file", "subject", "repeat", "data", *ORIGIN_COLUMNS)
 PAPER_LEVELS = ("high", "medium", "low", "normal", "deep")
 ABBREVIATIONS = dict(zip(("h", "m", "l", "nb", "db"), PAPER_LEVELS, strict=True))
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
-from korotkoff.io.output import write_atomic
+from korotkoff.io.origin import Origin
 from korotkoff.pressure.reading import Beat, Reading
 from korotkoff.pressure.report.content import BEAT_STYLES, Content, beat_style, content_of
 from korotkoff.pressure.report.text import describe_finding, describe_reading, doubted_ends
@@ -94,13 +94,29 @@ def _view(recording: Recording, reading: Reading) -> dict[str, object]:
     }
 
 
-def write_reading_page(
-    path: Path, name: str, recording: Recording, reading: Reading, data: str | None
-) -> None:
-    """`data` says whether the recording is real, constructed or simulated, where that is known."""
+def _link(page: Path | None) -> str | None:
+    return quote(os.fsencode(page.name)) if page else None
+
+
+def reading_page(
+    name: str,
+    recording: Recording,
+    reading: Reading,
+    data: str | None,
+    origin: Origin | None = None,
+    index: Path | None = None,
+) -> str:
+    """The page of one reading.
+
+    Args:
+        data: Whether the recording is real, constructed or simulated, where that is known.
+        index: The page in the same folder that lists this one.
+    """
     used = {beat_style(beat) for beat in reading.beats}
-    page = render(
+    return render(
         "reading.html",
+        origin,
+        index=_link(index),
         title=name,
         provenance=_provenance([data]),
         quality=reading.quality,
@@ -112,28 +128,27 @@ def write_reading_page(
         script=viewer_script(),
         style=viewer_style(),
     )
-    write_atomic(path, page)
 
 
-def write_index_page(path: Path, entries: Sequence[IndexEntry]) -> None:
-    """A table of the readings, each linked to its page. The links hold as long as the pages move together."""
+def index_page(entries: Sequence[IndexEntry], origin: Origin | None = None) -> str:
+    """A table of the readings that sorts by any column, each linked to its page in the same folder."""
     counts = Counter(entry.quality for entry in entries)
     rows = [
         {
             "name": entry.name,
-            "link": entry.page
-            and quote(os.fsencode(Path(os.path.relpath(entry.page, path.parent)).as_posix())),
+            "link": _link(entry.page),
+            "rank": -QUALITIES.index(entry.quality),  # the worst come first
             "quality": entry.quality,
             "reading": entry.reading,
             "notes": [*map(describe_finding, entry.reading.findings)] if entry.reading else [entry.error],
         }
         for entry in entries
     ]
-    page = render(
+    return render(
         "readings.html",
+        origin,
         title=f"Readings of {len(entries)} recordings",
         provenance=_provenance([entry.data for entry in entries]),
         counts={quality: counts[quality] for quality in QUALITIES if counts[quality]},
         rows=rows,
     )
-    write_atomic(path, page)
