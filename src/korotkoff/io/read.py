@@ -68,7 +68,7 @@ class Inspection:
                 "Choose one with --block."
             )
         if untimed := [channel for channel in self.channels if channel.rate_hz is None]:
-            found.append(str(missing_rate(untimed[0], self.channels)))
+            found.append(missing_rate(untimed[0], self.channels).with_flags)
         if cuff := self.roles.get("cuff"):
             try:
                 cuff_mmhg(cuff, self.options)
