@@ -2,6 +2,7 @@
 
 import hashlib
 import shutil
+from pathlib import Path
 
 import openpyxl
 import pandas as pd
@@ -12,6 +13,7 @@ from training_runs import refused
 from korotkoff.io.write import write_recording
 
 QUICK = "--checkpoint", "energy"
+FORMATS = Path(__file__).parents[1] / "formats"
 
 
 def contents(folder):
@@ -140,3 +142,48 @@ def test_a_full_disk_at_one_page_changes_nothing(cli, here, monkeypatch):
     outcome = cli(*command)
     assert outcome.status == 2 and "No space" in outcome.stderr and "no result has changed" in outcome.stderr
     assert contents(here) == before
+
+
+@pytest.fixture
+def readings(here):
+    rows = [f"s{n // 2},{120 + n},{80 - n},{118 + n % 3},{79 + n % 2}" for n in range(6)]
+    (here / "r.csv").write_text("\n".join(["subject,sbp,dbp,sbp_reference,dbp_reference", *rows]))
+    return here / "r.csv"
+
+
+def test_two_reports_share_a_folder_with_a_users_figure(cli, here, readings):
+    out = here / "out"
+    cli("agreement", readings, "--report", "out/first.html")
+    first = contents(out)
+    for _ in range(2):
+        assert cli("agreement", FORMATS / "v1/results/table.csv", "--report", "out/second.html").status == 0
+    assert contents(out).items() > first.items()
+    assert set(names(out)) - set(first) == {
+        "second.html",
+        "second_bland_altman.csv",
+        "second_bland_altman.png",
+    }
+    refused(cli("variation", FORMATS / "v1/beats.csv", "--report", "out/first.html"), "korotkoff agreement")
+
+    (out / "bland_altman.png").write_bytes(b"mine")
+    assert cli("agreement", readings, "--report", "out/first.html").status == 0
+    assert (out / "bland_altman.png").read_bytes() == b"mine" and (out / "first_bland_altman.png").is_file()
+
+
+def test_the_first_releases_results_are_replaced_under_their_own_names(cli, here, readings):
+    old = shutil.copytree(FORMATS / "v1/results", here / "old", copy_function=shutil.copy)
+    before = contents(old)
+    refused(cli("measure", "raw/a.csv", "--report", old / "agreement.html"), "korotkoff agreement")
+    assert cli("agreement", readings, "--report", old / "agreement.html").status == 0
+    assert cli("measure", "raw/a.csv", *QUICK, "--table", old / "table.csv").status == 0
+    assert names(old) == sorted(before)
+    assert [name for name in before if before[name] == (old / name).read_bytes()] == ["manifest.csv"]
+
+
+def test_a_stored_record_still_guards_its_table(cli, here):
+    table = shutil.copytree(FORMATS / "v2/results", here / "old") / "t.csv"
+    stored, command = table.read_bytes(), ("measure", "raw/a.csv", *QUICK, "--table", table)
+    table.write_bytes(stored.replace(b"105.8", b"106.8"))
+    refused(cli(*command), "changed since")
+    table.write_bytes(stored)
+    assert cli(*command).status == 0
