@@ -18,7 +18,8 @@ from korotkoff.errors import KorotkoffError
 from korotkoff.io.tables.manifest import read_manifest
 from korotkoff.progress import log_to_stderr, track
 from korotkoff.recording import Recording
-from korotkoff.signals.cuff.pulses import find_pulses
+from korotkoff.signals.cuff.pulses import find_pulses, steepest_rises_s
+from korotkoff.signals.ridge import find_ridge
 from korotkoff.signals.sound.frames import prepare_sound
 from korotkoff.signals.sound.level import STEP_S, sound_level, track_taps
 from korotkoff.simulate.deflation import simulate_deflation
@@ -26,7 +27,13 @@ from korotkoff.simulate.deflation import simulate_deflation
 SEED = 7000
 REACH_S = 0.1
 RIVAL_DB = 6.0  # a stray sound this near the median tap's level rivals it
-PLACE, MOVE = "Tap's time from the pulse's peak, ms", "Its change from beat to beat, ms"
+TIMING = (
+    "First two taps after the steepest rise, ms",
+    "Halfway, ms",
+    "Last two, ms",
+    "Change from beat to beat, ms",
+    "Tap's time from the pulse's peak, ms",
+)
 Labelled = tuple[Recording, float, float]
 
 
@@ -40,6 +47,14 @@ def traits(recording: Recording, sbp_mmhg: float, dbp_mmhg: float) -> dict[str, 
     run, level = slice(inside[0], inside[-1] + 1), sound_level(sound)
     taps = track_taps(level, beat_s, REACH_S, run)
     typical_db, places_s = np.median(taps.level_db[run]), (taps.time_s - beat_s)[run]
+    delays_s = find_ridge(sound, steepest_rises_s(pulses)).delay_s[run]
+    timing_s = (
+        delays_s[:2].mean(),
+        delays_s[len(delays_s) // 2],
+        delays_s[-2:].mean(),
+        np.median(np.abs(np.diff(delays_s))),
+        np.median(places_s),
+    )
     waves = np.interp(
         taps.time_s[run, None] + np.arange(-200, 200) / sound.rate_hz, sound.times_s, sound.samples
     )
@@ -58,8 +73,7 @@ def traits(recording: Recording, sbp_mmhg: float, dbp_mmhg: float) -> dict[str, 
         "Time that holds 80 % of its energy, ms": np.median((abs(energy - 0.5) < 0.4).sum(axis=1))
         / sound.rate_hz
         * 1000,
-        PLACE: 1000 * np.median(places_s),
-        MOVE: 1000 * np.median(np.abs(np.diff(places_s))),
+        **{name: 1000 * value_s for name, value_s in zip(TIMING, timing_s, strict=True)},
         "Stray sounds that rival the taps, a minute": 60 * is_stray.sum() / sound.duration_s,
     }
 
@@ -87,7 +101,7 @@ def spread(table: pd.DataFrame, tail: float) -> pd.Series:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--conditions", nargs="*", default=["mixed", "everyday"])
+    parser.add_argument("--conditions", nargs="*", default=["healthy", "everyday"])
     parser.add_argument("--subjects", type=int, default=100)
     arguments = parser.parse_args()
     log_to_stderr()
@@ -95,7 +109,7 @@ def main() -> None:
     for folder in ("real", "paired") if "KOROTKOFF_DATA" in os.environ else ():
         rows = read_manifest(Path(os.environ["KOROTKOFF_DATA"]) / folder / "manifest.csv")
         table = measured((row.read(), row.sbp, row.dbp) for row in rows)
-        constructed = [PLACE, MOVE] if folder == "paired" else []  # its pulses were laid on its taps
+        constructed = list(TIMING) if folder == "paired" else []  # its pulses were laid on its taps
         columns[f"{folder} ({len(table)})"] = spread(table.drop(columns=constructed), 0)
     for condition in arguments.conditions:
         table = measured(simulated(condition, arguments.subjects))
