@@ -8,7 +8,7 @@ from korotkoff.errors import KorotkoffError
 
 BUNDLED = ("sequence", "pan2017")
 # Labs' calibrations belong to the weights that they were made with, so released weights are never dropped.
-EARLIER = ("sequence-v1", "pan2017-v1")
+EARLIER = ("sequence-v2", "pan2017-v2", "sequence-v1", "pan2017-v1")
 FINAL = "final.ckpt"
 
 
