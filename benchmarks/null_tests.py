@@ -59,9 +59,26 @@ def variation(rng: np.random.Generator) -> Cases:
         yield "Variation, within-subject SD", tests.t_test(np.diff(sd)[..., 0], 100).p
 
 
+def groups(rng: np.random.Generator) -> Cases:
+    designs = [((6, 6), 2), ((5, 20), 2), ((8, 24), 2), ((8, 24), 4), ((8, 14, 22), 3), ((12, 18, 30), 3)]
+    for (sizes, levels), widest in product(designs, [1, 2]):
+        values = []
+        for size, spread in zip(sizes, np.linspace(widest, 1, len(sizes)), strict=True):
+            own, response = rng.normal(size=(2, STUDIES, size, 1))
+            noise = rng.normal(size=(STUDIES, size, levels))
+            values.append(spread * (3 * own + response * np.arange(levels) + noise))
+        for is_within, is_between in ((True, False), (False, True), (True, True)):
+            scores = [group @ tests.effect_contrasts([levels], [is_within]).T for group in values]
+            between = tests.effect_contrasts([len(sizes)], [is_between])
+            spreads = "equal spreads" if widest == 1 else "unequal spreads"
+            yield f"Mixed ANOVA, {spreads}", tests.contrast_anova(scores, between).p
+            yield "Welch's test of an effect", tests.welch_james_p(scores, between)
+            yield "Differences of a study", tests.weighted_means([x[..., 0] for x in scores], between[0]).p
+
+
 def main() -> None:
     rng, rejected = np.random.default_rng(SEED), defaultdict(list)
-    for cases in (conditions, phases, rate_errors, variation):
+    for cases in (conditions, phases, rate_errors, variation, groups):
         for name, p in cases(rng):
             rejected[name].append(100 * np.mean(p < tests.SIGNIFICANCE))
     print(f"Simulated: the share of {STUDIES:,} studies with p < 0.05, from the lowest case to the highest")

@@ -137,7 +137,7 @@ def test_every_printed_figure_of_a_table_worked_out_on_paper():
         "Mean ± SD (mmHg)": ("3.00 ± 3.74", "-2.00 ± 4.90"),
         "SD allowing for repeats (mmHg)": ("4.23", "5.72"),
         "Limits of agreement (mmHg)": ("-5.3 to 11.3", "-13.2 to 9.2"),
-        "ISO 81060-2 sample": ("not met", "not met"),
+        "ISO 81060-2 sample size": ("not met", "not met"),
         "ISO 81060-2 criterion 1": ("met", "met"),
         "SD between subjects (mmHg)": ("4.04", "6.93"),
         "Its limit at this mean (mmHg)": ("6.25", "6.65"),
@@ -179,3 +179,21 @@ def test_the_pressures_under_the_bland_altman_plot_stand_apart():
     figure.draw_without_rendering()
     boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
     assert len(boxes) > 2 and all(right.x0 - left.x1 > left.height for left, right in pairwise(boxes))
+
+
+@pytest.mark.parametrize(("sd", "is_close"), [(6.91, False), (6.92, True), (6.97, True), (6.98, False)])
+def test_near_criterion_2s_limit_the_standards_table_decides(sd, is_close):
+    """With no mean error the limit is 10 / 1.4395, or 6.947."""
+    notes = analyse_agreement(readings([-sd, 0, sd])).notes
+    assert sum("own table decides" in note for note in notes) == 2 * is_close
+
+
+def test_two_spellings_of_a_name_are_one_subject(cli, tmp_path):
+    readings([1, 3, 6], ["Anna", "ANNA", "b"]).assign(age=[30, 30, 40]).to_csv(
+        tmp_path / "r.csv", index=False
+    )
+    outcome = cli("agreement", tmp_path / "r.csv", "--json")
+    (result,) = outcome.json
+    assert (result["sbp"]["subjects"], result["sbp"]["subject_mean"]) == (2, pytest.approx(4))
+    assert "'Anna' and 'ANNA'" in outcome.stderr
+    assert [trait["mean"] for trait in result["cohort"] if trait["variable"] == "age"] == [35]

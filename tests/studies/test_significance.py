@@ -31,6 +31,34 @@ def test_null_anova_and_paired_test_when_people_differ_in_their_response(rng, su
     assert_nominal(np.abs(differences.mean(axis=-1)) > tests.mean_ci95(differences))
 
 
+def mixed_effects(rng, sizes, spreads, levels):
+    """Each effect's scores by group, and its contrasts between them. People differ in their response."""
+    groups = []
+    for size, spread in zip(sizes, spreads, strict=True):
+        own, response = rng.normal(size=(2, STUDIES, size, 1))
+        groups.append(
+            spread * (3 * own + response * np.arange(levels) + rng.normal(size=(STUDIES, size, levels)))
+        )
+    for is_within, is_between in ((True, False), (False, True), (True, True)):
+        within = tests.effect_contrasts([levels], [is_within])
+        yield [group @ within.T for group in groups], tests.effect_contrasts([len(sizes)], [is_between])
+
+
+@pytest.mark.parametrize(("sizes", "levels"), [((6, 6), 2), ((5, 20), 2), ((8, 24), 4), ((8, 14, 22), 3)])
+def test_null_mixed_anova_with_unequal_groups(rng, sizes, levels):
+    for scores, between in mixed_effects(rng, sizes, np.ones(len(sizes)), levels):
+        assert_nominal(tests.contrast_anova(scores, between).p < 0.05)
+
+
+@pytest.mark.parametrize(("sizes", "levels"), [((8, 24), 2), ((12, 18, 30), 3)])
+def test_null_welch_tests_hold_where_the_small_group_varies_most_and_the_anova_fails(rng, sizes, levels):
+    for scores, between in mixed_effects(rng, sizes, np.linspace(2, 1, len(sizes)), levels):
+        assert np.mean(tests.contrast_anova(scores, between).p < 0.05) > 0.08
+        assert_nominal(tests.welch_james_p(scores, between) < 0.05)
+        difference = tests.weighted_means([score[..., 0] for score in scores], between[0])
+        assert_nominal(np.abs(difference.value) > difference.ci95)
+
+
 def test_null_pooled_anova_holds_only_if_people_respond_alike(rng):
     values = rng.normal(size=(STUDIES, 30, 2, 3))
     for effect in tests.pooled_anova(values, 3):

@@ -196,3 +196,14 @@ def test_fig_4_shows_whole_error_bars_and_the_paper_only_if_asked(paper):
     assert len(figure.legends[0].texts) == 1 + paper
     (row,) = position_rows(result, "sbp", 0)
     assert list(row.values()) == ["0", 2, "50.0 ± 100.0", "–", "0.500", "–"]
+
+
+def test_two_spellings_of_a_name_are_one_subject():
+    table = beat_table(flipped=0.2)
+    table["subject"] = "anna " + table["subject"].astype(str)
+    is_shouted = table["repeat"] == table["repeat"].max()
+    result = analyse_variation(
+        table.assign(subject=table["subject"].mask(is_shouted, table["subject"].str.upper()))
+    )
+    assert result.subjects == 6 and result.sbp == analyse_variation(table).sbp
+    assert "counted as one person" in result.notes[0]

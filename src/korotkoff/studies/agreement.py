@@ -16,6 +16,7 @@ from korotkoff.io.tables.columns import is_blank, names, numbers, refuse_rows, r
 from korotkoff.recording import Floats
 from korotkoff.report.provenance import data_kind
 from korotkoff.result import Brief, Result, frame_of
+from korotkoff.studies.design import same_subjects
 
 if TYPE_CHECKING:
     from korotkoff.report.figures import Drawing
@@ -24,6 +25,7 @@ PRESSURES = ("sbp", "dbp", "sbp_reference", "dbp_reference")
 ISO_MEAN_MMHG, ISO_SD_MMHG = 5.0, 8.0
 ISO_SUBJECTS, ISO_PAIRS = 85, 255
 _ISO_TOLERABLE_MMHG, _ISO_PROBABILITY = 10.0, 0.85
+_ISO_TABLE_MMHG = 0.03  # how far criterion 2's computed limit lies from the values quoted from the standard
 BHS_BOUNDS_MMHG = (5, 10, 15)
 BHS_PERCENT = {"A": (60, 85, 95), "B": (50, 75, 90), "C": (40, 65, 85)}
 _PLAUSIBLE_MMHG = (10.0, 400.0)
@@ -119,7 +121,7 @@ def analyse_agreement(readings: pd.DataFrame) -> Agreement:
     require_columns(readings, ("subject", *PRESSURES))
     mmhg = _pressures(readings)
     given = mmhg.notna().any(axis=1).to_numpy()
-    subjects = names(readings["subject"].astype(object).where(given, "no reading"))
+    subjects, spellings = same_subjects(names(readings["subject"].astype(object).where(given, "no reading")))
     sbp, dbp = (_compare(mmhg[name], mmhg[f"{name}_reference"], subjects) for name in ("sbp", "dbp"))
     if not (sbp.n or dbp.n):
         raise KorotkoffError(
@@ -128,7 +130,9 @@ def analyse_agreement(readings: pd.DataFrame) -> Agreement:
     errors = pd.DataFrame({name.upper(): mmhg[name] - mmhg[f"{name}_reference"] for name in ("sbp", "dbp")})
     used = errors.notna().any(axis=1).to_numpy()
     notes = (
+        *spellings,
         *_sample_notes(sbp, dbp),
+        *_borderline_notes({"SBP": sbp, "DBP": dbp}),
         *_weight_notes({"SBP": sbp, "DBP": dbp}, errors, subjects),
         *_quality_notes(readings[used], errors[used]),
         *_method_notes(readings[used]),
@@ -241,6 +245,17 @@ def _limits(mean: float | None, sd: float | None) -> tuple[float, float] | None:
 
 def _is_even(effective_subjects: float | None, subjects: int) -> bool:
     return effective_subjects is None or effective_subjects >= _LEAST_EVENNESS * subjects
+
+
+def _borderline_notes(results: dict[str, PressureAgreement]) -> Iterator[str]:
+    for name, each in results.items():
+        sd, limit = each.subject_sd, each.subject_sd_limit
+        if sd is not None and limit is not None and abs(sd - limit) <= _ISO_TABLE_MMHG + _ROUNDING:
+            yield (
+                f"Criterion 2 is too close to call for {name}: the SD between subjects, {sd:.3f} mmHg, "
+                f"is within {_ISO_TABLE_MMHG:g} of our computed limit, {limit:.3f}. "
+                "The standard's own table decides."
+            )
 
 
 def _weight_notes(

@@ -16,7 +16,7 @@ from korotkoff.io.origin import COLUMNS as ORIGIN_COLUMNS
 from korotkoff.io.tables.columns import is_blank
 from korotkoff.io.tables.load import read_table
 from korotkoff.io.tables.manifest import ManifestRow
-from korotkoff.studies.design import as_number
+from korotkoff.studies.design import as_number, same_subjects
 
 MOST_CATEGORIES = 8
 LEAST_SHARE = 0.8  # of subjects with one value, and of cells that are numbers: the rest are slips
@@ -112,7 +112,7 @@ def describe_cohort(table: pd.DataFrame, ignored: Sequence[str] = ()) -> tuple[T
     Pressures, age and body size are first averaged within each subject.
     """
     table = table[~is_blank(table["subject"])]
-    subjects = table["subject"].astype(str).to_numpy()
+    subjects, _ = same_subjects(table["subject"].astype(str).to_numpy())
     traits: list[Trait] = []
     for name, column in table.items():
         words = re.split(r"[\W_]+", str(name).lower())

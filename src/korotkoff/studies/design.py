@@ -1,10 +1,12 @@
-"""Which of a manifest's columns are a study's conditions, and their levels."""
+"""Read a study's design from its table: who the subjects are, the conditions, and their levels."""
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Sequence
 from math import prod
 
+import numpy as np
 import pandas as pd
 
 from korotkoff.errors import KorotkoffError
@@ -36,16 +38,31 @@ def one_spelling(column: pd.Series) -> pd.Series:
     return text.groupby(text.map(level_key)).transform("first")
 
 
-def _levels(design: pd.DataFrame, name: str) -> tuple[str, ...]:
-    """In order. A level that few subjects have, such as a slip of the pen, is not one."""
-    design = design.assign(**{name: one_spelling(design[name])})
-    subjects = design[design[name] != ""].groupby(name, sort=False)["subject"].nunique()
-    levels = [str(level) for level in subjects.index[2 * subjects >= subjects.max()]]
+def same_subjects(typed: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Give names that differ only in case or spaces their first spelling, with a note if there are any."""
+    spellings: dict[str, list[str]] = {}
+    for name in pd.unique(typed):
+        spellings.setdefault("".join(unicodedata.normalize("NFKC", name).casefold().split()), []).append(name)
+    first = {name: alike[0] for alike in spellings.values() for name in alike}
+    joined = "; ".join(" and ".join(map(repr, alike)) for alike in spellings.values() if len(alike) > 1)
+    note = f"These subjects are counted as one person: {joined}. If they are two, name them apart."
+    return pd.Series(typed).map(first).to_numpy(dtype=object), [note] if joined else []
+
+
+def in_order(levels: Sequence[str]) -> tuple[str, ...]:
+    """Sort numbers, and the papers' levels. Others keep their order."""
     if all(as_number(level) is not None for level in levels):
         return tuple(sorted(levels, key=lambda level: as_number(level) or 0.0))
     if all(level_key(level) in PAPER_LEVELS for level in levels):
         return tuple(sorted(levels, key=lambda level: PAPER_LEVELS.index(level_key(level))))
     return tuple(levels)
+
+
+def usual_levels(design: pd.DataFrame, name: str) -> tuple[str, ...]:
+    """A condition's levels, in order. One that few subjects have, such as a slip of the pen, is not one."""
+    design = design.assign(**{name: one_spelling(design[name])})
+    subjects = design[design[name] != ""].groupby(name, sort=False)["subject"].nunique()
+    return in_order([str(level) for level in subjects.index[2 * subjects >= subjects.max()]])
 
 
 def _crossed(design: pd.DataFrame, conditions: Conditions) -> bool:
@@ -68,7 +85,7 @@ def find_conditions(
     conditions: Conditions = {}
     notes = []
     for name in (name for name in columns if not name.startswith("true_")):
-        levels = _levels(design, name)
+        levels = usual_levels(design, name)
         if not 2 <= len(levels) <= MOST_LEVELS:
             continue
         if _crossed(design, {**conditions, name: levels}):
@@ -86,7 +103,7 @@ def _chosen(design: pd.DataFrame, by: Sequence[str], columns: Sequence[str]) -> 
                 f"there is no condition {name!r}",
                 f"Choose --by from {', '.join(columns)}" if columns else "Add it as a column of the manifest",
             )
-    conditions = {name: _levels(design, name) for name in by}
+    conditions = {name: usual_levels(design, name) for name in by}
     if min(map(len, conditions.values())) < 2 or not _crossed(design, conditions):
         raise KorotkoffError(
             f"no subject is recorded at each of two or more levels of {' and '.join(by)}",

@@ -19,6 +19,7 @@ from korotkoff.errors import KorotkoffError
 from korotkoff.io.tables.columns import flags, is_given, names, numbers, refuse_rows, require_columns
 from korotkoff.report.provenance import data_kind
 from korotkoff.result import Result, frame_of
+from korotkoff.studies.design import same_subjects
 from korotkoff.studies.significance import SIGNIFICANCE, one_way_anova, t_test
 
 if TYPE_CHECKING:
@@ -167,6 +168,7 @@ def analyse_variation(beat_table: pd.DataFrame) -> Variation:
     The analysis is that of Pan et al. 2017, doi:10.1109/JBHI.2017.2703115.
     """
     beats = tidy_beats(beat_table)
+    beats["subject"], spellings = same_subjects(beats["subject"].to_numpy(dtype=object))
     sbp, dbp = _curve(beats, "sbp"), _curve(beats, "dbp")
     overall = _scores(None, beats)
     stable = {"sbp": _stability(sbp, "sbp"), "dbp": _stability(dbp, "dbp")}
@@ -188,7 +190,7 @@ def analyse_variation(beat_table: pd.DataFrame) -> Variation:
         percent_dbp_vs_sbp=_contrast(dbp.by_fold[0] - sbp.by_fold[0]),
         within_subject_sd_dbp_vs_sbp=_contrast(dbp.subject_sd[0] - sbp.subject_sd[0]),
         folds=tuple(sorted(folds, key=lambda scores: (isinstance(scores.fold, str), scores.fold))),
-        notes=_notes(beats, sbp, [name for name, found in stable.items() if found is None]),
+        notes=(*spellings, *_notes(beats, sbp, [name for name, found in stable.items() if found is None])),
         data=data_kind(beat_table.get("data")).text,
     )
 

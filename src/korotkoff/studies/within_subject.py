@@ -17,7 +17,8 @@ Row = dict[str, object]
 
 
 def is_phase(measure: str) -> bool:
-    return measure.endswith("_phase")
+    """Whether this is an angle between two breathing signals, in cycles. `dbp_phase` is not."""
+    return measure.endswith(("_pulse_phase", "_sound_phase"))
 
 
 def average(table: pd.DataFrame, keys: list[str], measure: str) -> pd.Series:

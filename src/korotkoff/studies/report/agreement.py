@@ -51,7 +51,7 @@ def _cells(errors: PressureAgreement) -> dict[str, object]:
         "Mean ± SD (mmHg)": f"{format_fixed(errors.mean, 2)} ± {format_fixed(errors.sd, 2)}",
         "SD allowing for repeats (mmHg)": format_fixed(errors.repeated_sd, 2),
         "Limits of agreement (mmHg)": _joined(errors.limits_of_agreement, " to "),
-        "ISO 81060-2 sample": verdict[errors.iso_sample],
+        "ISO 81060-2 sample size": verdict[errors.iso_sample],
         "ISO 81060-2 criterion 1": verdict[errors.iso_criterion_1],
         "SD between subjects (mmHg)": format_fixed(errors.subject_sd, 2),
         "Its limit at this mean (mmHg)": format_fixed(errors.subject_sd_limit, 2),
