@@ -58,7 +58,7 @@ def damage_in(
     return next((each for each, part in overlaps if part.end_s - part.start_s > longer_than_s), None)
 
 
-def intact(damage: Iterable[Damage], starts_s: Floats, length_s: float) -> Mask:
+def intact(damage: Iterable[Damage], starts_s: Floats, length_s: Floats | float) -> Mask:
     """Which of the spans of this length touch no damage."""
     clear = np.ones(len(starts_s), bool)
     for each in damage:

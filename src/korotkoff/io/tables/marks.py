@@ -62,11 +62,44 @@ def label_by_reading(
     return inside["sbp"] & inside["dbp"], notes
 
 
+def given_reading(row: ManifestRow) -> dict[str, float]:
+    """Whichever of `sbp`, `dbp`, `first_beat_s` and `last_beat_s` the row has."""
+    pressures = {"sbp": row.sbp, "dbp": row.dbp}
+    return {end: mmhg for end, mmhg in pressures.items() if mmhg is not None} | marked_beats_s(row)
+
+
+def complete_reading(
+    given: Mapping[str, float], beat_s: Floats, cuff_mmhg: Floats, detected: Mapping[str, float | None]
+) -> dict[str, float]:
+    """A reading for `label_by_reading`. An end is the given pressure, or else its mark's, or the detected.
+
+    An end that is none of these is open.
+    """
+    reading = {"sbp": math.inf, "dbp": -math.inf} | {
+        end: at for end, at in detected.items() if at is not None
+    }
+    for end, column in MARKS.items():
+        if column in given:
+            reading[end] = round(float(np.interp(given[column], beat_s, cuff_mmhg)), 1)
+    return reading | dict(given)
+
+
+def describe_given(given: Mapping[str, float]) -> str:
+    """Such as "SBP 124 mmHg and the marked last beat"."""
+    parts = []
+    for (end, column), which in zip(MARKS.items(), ("first", "last"), strict=True):
+        parts += [f"{end.upper()} {given[end]:g} mmHg"] if end in given else []
+        parts += [f"the marked {which} beat"] if column in given else []
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
 def check_reading(deflation: Deflation, reference: Mapping[str, float]) -> None:
+    """Refuse a reading, or one end of it, that the deflation never passes."""
     top_mmhg, bottom_mmhg = deflation.start_mmhg, deflation.end_mmhg
-    if reference["sbp"] > top_mmhg + GAUGE_MMHG or reference["dbp"] < bottom_mmhg - GAUGE_MMHG:
+    ends_mmhg = [reference[end] for end in MARKS if end in reference]
+    if not all(bottom_mmhg - GAUGE_MMHG <= mmhg <= top_mmhg + GAUGE_MMHG for mmhg in ends_mmhg):
         raise KorotkoffError(
-            f"the reading {reference['sbp']:g}/{reference['dbp']:g} lies outside the recorded deflation, "
+            f"the reading {'/'.join(f'{mmhg:g}' for mmhg in ends_mmhg)} lies outside the recorded deflation, "
             f"which runs from {top_mmhg:.0f} to {bottom_mmhg:.0f} mmHg",
             "Correct the row's sbp and dbp, or its cuff_scale and cuff_offset",
         )
