@@ -187,3 +187,19 @@ def test_a_stored_record_still_guards_its_table(cli, here):
     refused(cli(*command), "changed since")
     table.write_bytes(stored)
     assert cli(*command).status == 0
+
+
+@pytest.mark.parametrize("has_record", [True, False])
+def test_simulate_replaces_its_own_study_until_the_user_makes_it_theirs(cli, here, has_record):
+    def simulate(repeats):
+        if not has_record:
+            (here / "study/.simulate.korotkoff").unlink(missing_ok=True)
+        return cli("simulate", "study", "--subjects", 1, "--repeats", repeats)
+
+    shutil.copytree(FORMATS / "v1/results", here / "study", ignore=shutil.ignore_patterns("[!m]*"))
+    assert simulate(2).status == simulate(1).status == 0
+    assert names(here / "study") == ["manifest.csv", "sim0-001_1.csv"]
+    manifest = here / "study/manifest.csv"
+    manifest.write_text(mine := manifest.read_text().replace("simulated", "real"))
+    refused(simulate(1), "manifest.csv", "would be overwritten")
+    assert manifest.read_text() == mine

@@ -14,6 +14,7 @@ from korotkoff.io.origin import Origin, short_names
 from korotkoff.io.output import check_writable
 from korotkoff.io.result_set import ResultSet
 from korotkoff.io.tables.load import read_table
+from korotkoff.report.figures import new_figure, save_figure
 
 
 def contents(folder):
@@ -172,3 +173,14 @@ def test_full_paths_are_cut_from_a_text_and_units_are_not(tmp_path):
     text = f"{given}: 3 mmHg/s, 60 /min/m2 and/or {tmp_path}/other/b.csv, https://doi.org/10.1/x"
     shown = Origin("measure", inputs=(given,)).without_paths(text)
     assert shown == "a.csv: 3 mmHg/s, 60 /min/m2 and/or b.csv, https://doi.org/10.1/x"
+
+
+def test_a_figures_numbers_never_take_the_place_of_a_table_of_the_same_result(tmp_path):
+    for _ in range(2):
+        with ResultSet("qkd") as outputs:
+            outputs.claim_folder(tmp_path, "stages.csv")
+            save_figure(new_figure()[0], tmp_path / "stages.svg", outputs=outputs)
+            outputs.write(tmp_path / "stages.csv", "table")
+            with pytest.raises(KorotkoffError, match="two outputs"):
+                outputs.write(tmp_path / "stages_figure.csv", "another")
+        assert visible(tmp_path)["stages.csv"] == "table" and len(visible(tmp_path)) == 3

@@ -164,6 +164,15 @@ def test_a_bad_row_does_not_become_the_rest_of_the_others(cli, tmp_path):
     assert "rest has no QKD" in two["warnings"][0]
 
 
+def test_fewer_tests_leave_no_figure_of_the_others(cli, tmp_path):
+    files = [tmp_path / "one.csv", tmp_path / "two.csv"]
+    for file in files:
+        write_recording(make_hold(0.13), file)
+    for count in (2, 1):
+        assert cli("qkd", *files[:count], "--out", tmp_path / "out").status == 0
+        assert len({path.name[:5] for path in tmp_path.glob("out/test*")}) == count
+
+
 def test_qk_follows_the_cuff_in_each_deflation():
     recording = make_test([0, 3, 33, 34, 38, 41, 71, 72], [0, 140, 60, 0, 0, 140, 60, 0], falling)
     for stage, qkd_ms in zip(find_stages(recording, unclassified), (150, 100), strict=True):

@@ -11,11 +11,12 @@ from statsmodels.stats.anova import AnovaRM
 from korotkoff import parallel
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.output import to_plain
+from korotkoff.io.result_set import ResultSet
 from korotkoff.report.cells import format_p
 from korotkoff.respiration.estimate import estimate_respiration, study_respiration
 from korotkoff.respiration.phase_effect import effect_of_phase
 from korotkoff.respiration.report import figures, tables
-from korotkoff.respiration.report.page import write_study
+from korotkoff.respiration.report import page as report
 from korotkoff.respiration.report.papers import PAPERS
 from korotkoff.respiration.settings import DI_MARCO_2012, ZHENG_2014
 from korotkoff.respiration.spans import RespirationResult
@@ -27,6 +28,12 @@ from korotkoff.simulate.subjects import draw_subject
 RATES, LEVELS = ("0.2", "0.3"), ("high", "medium", "low")
 # Axes: subject, rate, cuff level, repeat.
 DEPTHS = np.random.default_rng(3).uniform(0.2, 0.4, (5, 2, 3, 2)) + np.array([0.06, 0.03, 0])[:, None]
+
+
+def write_study(study, folder, source):
+    with ResultSet("respiration") as outputs:
+        report.claim_study(folder, outputs)
+        return report.write_study(study, folder, source, outputs)
 
 
 def design_of(subjects, **conditions):
@@ -165,9 +172,17 @@ def test_a_study_replaces_an_earlier_one_but_no_other_file(tmp_path):
     with pytest.raises(KorotkoffError, match="would be overwritten"):
         write_study(study, tmp_path, "manifest.csv")
     folder = write_study(study, tmp_path / "out", "manifest.csv").parent
-    (folder / "conditions.png").write_text("stale")
+    (folder / "conditions.png").write_text("mine")
     write_study(study, folder, "manifest.csv")
-    assert not (folder / "conditions.png").exists()
+    assert (folder / "conditions.png").read_text() == "mine"
+
+
+def test_qkd_leaves_a_study_alone(cli, tmp_path):
+    page = write_study(summarise_study(design_of(1), outcomes_of(rr_s=[0.8, 0.9])), tmp_path, "manifest.csv")
+    for _ in range(2):
+        outcome = cli("qkd", "a.csv", "--out", tmp_path)
+        assert outcome.status == 2 and "result of `korotkoff respiration`" in outcome.stderr
+        page.with_name(".respiration.korotkoff").unlink(missing_ok=True)  # its content says so too
 
 
 def test_a_figure_has_a_title_only_if_the_kind_of_data_is_stated(tmp_path):

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from korotkoff.cli.common import Files, JsonFlag, print_table, with_read_options
 from korotkoff.cli.inputs import Input, for_each_deflation, list_inputs
 from korotkoff.io.options import ReadOptions
-from korotkoff.io.origin import Origin
 from korotkoff.io.output import to_plain
+from korotkoff.io.result_set import ResultSet
 
 if TYPE_CHECKING:
     from korotkoff.signals.beats import BeatListing
@@ -24,15 +24,13 @@ def command(files: Files, options: ReadOptions, as_json: JsonFlag = False) -> No
         beats = find_beats(item.read()[0], prefer_wave=options.pulse is not None)
         for warning in beats.warnings:
             logging.getLogger(__name__).warning("%s: %s", item, warning)
-        if not as_json:
-            return beats
-        return _keys(beats, item.deflation) | {"made_by": Origin("beats").of(*item.row.files).to_plain()}
+        return _keys(beats, item.deflation) if as_json else beats
 
     def show(item: Input, beats: BeatListing | dict[str, Any]) -> None:
         assert not isinstance(beats, dict)
         _show(item, beats)
 
-    for_each_deflation(list_inputs(files, None, options), process, show, as_json)
+    for_each_deflation(list_inputs(files, None, options), process, show, as_json, outputs=ResultSet("beats"))
 
 
 def _keys(beats: BeatListing, number: int | None) -> dict[str, Any]:

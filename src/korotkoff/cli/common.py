@@ -20,7 +20,7 @@ import typer
 
 from korotkoff.errors import KorotkoffError, located, needing_full_install, within_memory
 from korotkoff.io.options import ReadOptions
-from korotkoff.io.origin import short_names
+from korotkoff.io.origin import Origin, short_names
 from korotkoff.io.output import to_plain
 from korotkoff.io.result_set import ResultSet
 from korotkoff.progress import log_to_stderr
@@ -216,8 +216,12 @@ def for_each_input(
     name: Callable[[Item], object] = str,
     deflation: Callable[[Item], int | None] | None = None,
     then: Callable[[], None] | None = None,
+    origin: Callable[[Item], Origin] | None = None,
 ) -> None:
-    """Process and print every input, call `then`, and exit with status 2 if any input was bad."""
+    """Process and print every input, call `then`, and exit with status 2 if any input was bad.
+
+    `origin` gives a JSON line its `made_by`.
+    """
     failed = False
     for item in inputs:
         number = deflation(item) if deflation else None
@@ -231,7 +235,8 @@ def for_each_input(
             failed = True
             continue
         if as_json:
-            print_json(name(item), {"deflation": number, **to_plain(result)} if deflation else result)
+            keys = {"deflation": number, **to_plain(result)} if deflation else to_plain(result)
+            print_json(name(item), keys | ({"made_by": origin(item).to_plain()} if origin else {}))
         else:
             show(item, result)
     if then:

@@ -13,6 +13,7 @@ import typer
 from korotkoff.cli.common import check_one_list, for_each_input
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.options import ALL, AUTO, ReadOptions, sound_offset_named
+from korotkoff.io.result_set import ResultSet
 
 if TYPE_CHECKING:
     from korotkoff.io.tables.manifest import ManifestRow
@@ -162,8 +163,12 @@ def for_each_deflation(
     show: Callable[[Input, Result], None],
     as_json: bool,
     then: Callable[[], None] | None = None,
+    outputs: ResultSet | None = None,
 ) -> None:
-    """`for_each_input`, with the deflation's number in every JSON line and error."""
+    """`for_each_input`, with the deflation's number in every JSON line and error.
+
+    With a command's `outputs`, each JSON line says what made it.
+    """
     for_each_input(
         inputs,
         process,
@@ -172,4 +177,5 @@ def for_each_deflation(
         name=lambda item: item.file,
         deflation=lambda item: item.deflation,
         then=then,
+        origin=(lambda item: outputs.origin.of(*item.row.files)) if outputs else None,
     )

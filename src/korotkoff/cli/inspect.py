@@ -62,7 +62,7 @@ def command(
         for warning in warnings:
             log.warning("%s: %s", file, warning)
         if file in pictures:
-            _draw(found, pictures[file], style, outputs, file)
+            _draw(found, pictures.pop(file), style, outputs, file)
         channels = [
             {
                 "column": channel.column,

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from korotkoff.cli.common import JsonFlag, print_table, with_figure_options, with_read_options
+from korotkoff.cli.common import JsonFlag, print_table, with_figure_options, with_outputs, with_read_options
 from korotkoff.cli.inputs import Input, SoundFile, for_each_deflation, list_inputs
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.options import AUTO, ReadOptions
-from korotkoff.io.output import protect_inputs, protect_other_kinds
+from korotkoff.io.result_set import ResultSet
 from korotkoff.report.figure_style import FigureStyle
 
 if TYPE_CHECKING:
@@ -23,11 +23,13 @@ STUDY_FOLDER = Path("results/qkd")
 log = logging.getLogger(__name__)
 
 
+@with_outputs
 @with_figure_options
 @with_read_options
 def command(
     options: ReadOptions,
     style: FigureStyle,
+    outputs: ResultSet,
     files: Annotated[
         list[Path] | None,
         typer.Argument(metavar="[FILE]...", help="Recordings with ECG, or folders of them."),
@@ -63,11 +65,8 @@ def command(
     from korotkoff.qkd.report.tables import Entry, group_tests, stage_rows
 
     folder = out or (STUDY_FOLDER if manifest else None)
-    if folder:
-        stages, beats = folder / "stages.csv", folder / "beats.csv"
-        protect_inputs((stages, beats), (manifest, *(file for row in rows for file in row.files)))
-        # With no stages.csv beside it, beats.csv is someone else's.
-        protect_other_kinds(stages if stages.exists() else beats, "a QKD result", mark="file,subject,repeat,")
+    outputs.reads(manifest, *(file for row in rows for file in row.files))
+    outputs.claim_folder(folder, "report.html", "summary.json", "stages.csv", "beats.csv")
     outcomes = measure_study(rows) if manifest else []
     entries: list[Entry] = []
 
@@ -80,6 +79,10 @@ def command(
         entries.append(Entry.of_row(row, outcome) if manifest else Entry(item.name, outcome))
         if isinstance(outcome, KorotkoffError):
             raise outcome
+        if any(stage.method == "deflation" for stage in outcome.stages):  # a hold needs no detector
+            from korotkoff.pressure.detectors import load_detector
+
+            outputs.uses(load_detector())
         for warning in outcome.warnings:
             log.warning("%s: %s", item, warning)
         return outcome
@@ -103,8 +106,10 @@ def command(
         if folder and tests:
             from korotkoff.qkd.report.page import write_report
 
-            page = write_report(entries, folder, manifest.name if manifest else "the list of files", style)
+            source = manifest.name if manifest else "the list of files"
+            page = write_report(entries, folder, source, outputs, style)
+            outputs.commit()
             if page.suffix == ".html":
                 log.info("Wrote %s, with the tables and figures beside it", page)
 
-    for_each_deflation(inputs, process, show, as_json, then=finish)
+    for_each_deflation(inputs, process, show, as_json, then=finish, outputs=outputs)

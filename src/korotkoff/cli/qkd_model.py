@@ -9,8 +9,9 @@ from typing import Annotated
 
 import typer
 
-from korotkoff.cli.common import JsonFlag, print_json, print_table, with_figure_options
+from korotkoff.cli.common import JsonFlag, print_json, print_table, with_figure_options, with_outputs
 from korotkoff.errors import KorotkoffError, located
+from korotkoff.io.result_set import ResultSet
 from korotkoff.report.figure_style import FigureStyle
 
 TABLES_FOLDER = Path("results/qkd-model")
@@ -21,9 +22,11 @@ SET_HELP = "Change rav, rsc, cad, cap, emax, vlv, pmin, l, ts, th, floor or puls
 STAGES_HELP = f"Estimate contractility from a table of {', '.join(STAGE_COLUMNS)}, with rest first."
 
 
+@with_outputs
 @with_figure_options
 def command(
     style: FigureStyle,
+    outputs: ResultSet,
     changes: Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help=SET_HELP)] = None,
     tables: Annotated[bool, typer.Option("--tables", help="Compute the paper's Tables 3 to 6 too.")] = False,
     stages: Annotated[Path | None, typer.Option(metavar="FILE", help=STAGES_HELP)] = None,
@@ -46,12 +49,16 @@ def command(
     from korotkoff.qkd.model_tables import compute_tables
     from korotkoff.qkd.report.model_rows import beat_rows, compared_tables, offset_text
 
+    folder = out or (TABLES_FOLDER if tables else None)
+    names = ("waveforms", "qk_curve", *(f"table_{number}" for number in range(3, 7) if tables))
+    outputs.claim_folder(folder, "report.html", *(f"{name}.csv" for name in names))
     beat = run_circulation(Circulation.from_settings(_settings(changes or [])))
     computed = compute_tables() if tables else None
-    if folder := out or (TABLES_FOLDER if tables else None):
+    if folder:
         from korotkoff.qkd.report.model_page import write_report
 
-        page = write_report(beat, computed, folder, style)
+        page = write_report(beat, computed, folder, outputs, style)
+        outputs.commit()
         if page.suffix == ".html":
             logging.getLogger(__name__).info("Wrote %s, with the tables and figures beside it", page)
     if as_json:

@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from korotkoff.cli.common import JsonFlag, check_one_list, print_table, with_figure_options, with_read_options
+from korotkoff.cli.common import (
+    JsonFlag,
+    check_one_list,
+    print_table,
+    with_figure_options,
+    with_outputs,
+    with_read_options,
+)
 from korotkoff.cli.inputs import (
     Input,
     Recordings,
@@ -22,6 +29,7 @@ from korotkoff.cli.inputs import (
 )
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.io.options import ALL, ReadOptions
+from korotkoff.io.result_set import ResultSet
 from korotkoff.report.figure_style import FigureStyle
 
 if TYPE_CHECKING:
@@ -33,11 +41,13 @@ RATES = {"Reference": "reference_hz", "Pulses": "pulse_hz", "Sounds": "sound_hz"
 log = logging.getLogger(__name__)
 
 
+@with_outputs
 @with_figure_options
 @with_read_options
 def command(
     options: ReadOptions,
     style: FigureStyle,
+    outputs: ResultSet,
     files: Recordings = None,
     manifest: Annotated[
         Path | None, typer.Option(help="A study's table of recordings, in place of files.")
@@ -110,9 +120,10 @@ def command(
         )
         pending = map(estimate, inputs)
     if out:
-        from korotkoff.respiration.report.page import check_folder
+        from korotkoff.respiration.report.page import claim_study
 
-        check_folder(out)
+        outputs.reads(manifest, *(file for item in inputs for file in item.row.files))
+        claim_study(out, outputs)
     outcomes: list[Outcome] = []
 
     def process(_: Input) -> RespirationResult:
@@ -120,6 +131,7 @@ def command(
         outcomes.append(outcome)
         if isinstance(outcome, KorotkoffError):
             raise outcome
+        respiration.name_detector(outcome, outputs)
         return outcome
 
     def show(item: Input, result: RespirationResult) -> None:
@@ -134,13 +146,15 @@ def command(
 
         with located(manifest or ""):
             study = summarise_study(design, outcomes, by)
-        page = respiration.save_study(study, out, manifest.name if manifest else "the list of files", style)
+        source = manifest.name if manifest else "the list of files"
+        page = respiration.save_study(study, out, source, outputs, style)
+        outputs.commit()
         if manifest:
             _tell_of_study(study, as_json)
         if page.suffix == ".html":
             log.info("Wrote %s, with the tables and figures beside it", page)
 
-    for_each_deflation(inputs, process, show, as_json, then=finish)
+    for_each_deflation(inputs, process, show, as_json, then=finish, outputs=outputs)
 
 
 def _show_recording(path: Input, result: RespirationResult) -> None:

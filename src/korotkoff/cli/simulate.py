@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from korotkoff.cli.common import JsonFlag, print_json
+from korotkoff.cli.common import JsonFlag, print_json, with_outputs
 from korotkoff.errors import KorotkoffError
+from korotkoff.io.result_set import ResultSet
 
 if TYPE_CHECKING:
     from korotkoff.simulate.render import Simulated
@@ -37,7 +38,9 @@ def _write_subject(
     return rows
 
 
+@with_outputs
 def command(
+    outputs: ResultSet,
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the recordings and manifest.csv go.")],
     protocol: Annotated[Protocol, typer.Option(help="The study to simulate.")] = Protocol.deflation,
     subjects: Annotated[int | None, typer.Option(min=1, help="Default: as many as in the paper.")] = None,
@@ -53,8 +56,6 @@ def command(
 
     import pandas as pd
 
-    from korotkoff.io.output import write_table
-    from korotkoff.io.tables.load import read_table
     from korotkoff.parallel import map_on_cores
     from korotkoff.progress import track
 
@@ -62,16 +63,20 @@ def command(
     if extras and protocol is not Protocol.deflation:
         raise KorotkoffError(f"--{next(iter(extras))} applies only to --protocol deflation", "Leave it out")
     manifest = folder / "manifest.csv"
-    if manifest.exists() and "data" not in read_table(manifest):
-        raise KorotkoffError(
-            "is not a simulated manifest, and would be overwritten", "Choose another folder", manifest
-        )
+    outputs.claim_folder(folder, manifest.name)
 
     study = import_module(f"korotkoff.simulate.{protocol.value}")
     numbers = range(1, (subjects or study.DEFAULT_SUBJECTS) + 1)
-    write = partial(_write_subject, partial(study.subject_recordings, seed=seed, **extras), folder)
-    rows = [row for made in track(map_on_cores(write, numbers), "Simulating", len(numbers)) for row in made]
-    write_table(pd.DataFrame(rows), manifest)
+    write = partial(
+        _write_subject, partial(study.subject_recordings, seed=seed, **extras), outputs.staging_folder(folder)
+    )
+    rows = []
+    for made in track(map_on_cores(write, numbers), "Simulating", len(numbers)):
+        for row in made:
+            outputs.stage(folder / str(row["file"]))
+        rows += made
+    outputs.write_table(pd.DataFrame(rows), manifest)
+    outputs.commit()
     if as_json:
         print_json(manifest, {"recordings": len(rows), "data": "simulated"})
     else:

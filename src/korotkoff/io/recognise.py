@@ -22,6 +22,7 @@ _HEAD_BYTES = 2**16
 _DRAWN_WITHIN_S = 60  # a figure is written just before its numbers, so a later one is someone else's
 _STAMP = re.compile(rb"korotkoff \d[\w.+!-]* ([a-z][a-z-]*)")
 _JSON_STAMP = re.compile(rb'"made_by": \{\s+"version": "[^"]+",\s+"command": "([a-z-]+)"')
+_SIMULATED_NAME = re.compile(r"sim\d+-\d{3,}_[\w.-]+\.csv")
 _FOOTER = b"<footer>Made with korotkoff, a research tool."
 
 # What the first release wrote: each command's pages, the start of its other files, and its files' names.
@@ -83,10 +84,11 @@ def made_by(path: Path) -> str | None:
             return _first(_STAMP, content) or (ANY_COMMAND if is_unstamped else None)
         if path.suffix.lower() == ".onnx":
             return "export" if b"korotkoff-sha256:" in path.read_bytes() else None
-        if _simulated_files(path):
+        if _simulated_files(path) or (_SIMULATED_NAME.fullmatch(path.name) and head.startswith(b"time_s,")):
             return "simulate"
         if b",made_by" in head.partition(b"\n")[0]:
-            return _first(_STAMP, head)
+            command = _first(_STAMP, head)
+            return None if command == "simulate" else command  # the user has made this manifest their own
         if head.startswith(b"{") and (command := _first(_JSON_STAMP, path.read_bytes())):
             return command
         return next((command for command, start in _STARTS.items() if re.match(start, head)), None)
@@ -159,8 +161,6 @@ def _simulated_files(manifest: Path) -> list[Path]:
         return []
     with manifest.open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file))
-    is_ours = all(
-        row.get("data") == "simulated" and re.fullmatch(r"sim[\w.-]+\.csv", row["file"]) for row in rows
-    )
+    is_ours = all(row.get("data") == "simulated" and _SIMULATED_NAME.fullmatch(row["file"]) for row in rows)
     last = [name for name in (rows[0] if rows else ()) if name != "made_by"][-1:]
     return [manifest.with_name(row["file"]) for row in rows] if is_ours and last == ["data"] else []

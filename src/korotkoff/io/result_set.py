@@ -179,7 +179,7 @@ class ResultSet:
             by_content: Also take a file of ours that no record lists, though it may be another result's.
         """
         claim = self._claim_of(path, beside)
-        return self._reserved.get(_real(path), claim) is claim and not self._fault(path, claim, by_content)
+        return not self.is_reserved(path) and not self._fault(path, claim, by_content)
 
     def stage(self, path: Path, beside: Path | None = None) -> Path:
         """Where to write what `commit` will move to `path`. Another process may do the writing.
@@ -189,7 +189,10 @@ class ResultSet:
         """
         claim = self._claim_of(path, beside)
         self._reserve(path, claim)
-        return claim.staged.setdefault(path, self.staging_folder(path.parent) / path.name)
+        if path in claim.staged:
+            raise _named_twice(path)
+        claim.staged[path] = self.staging_folder(path.parent) / path.name
+        return claim.staged[path]
 
     def staging_folder(self, folder: Path) -> Path:
         """For files whose names are not known beforehand: write them here, then `stage` each."""

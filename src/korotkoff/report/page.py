@@ -19,7 +19,7 @@ from korotkoff.io.result_set import ResultSet
 from korotkoff.report.cells import format_cell
 from korotkoff.report.figure_style import FOR_SCREEN, FigureStyle, is_figure_name
 from korotkoff.report.figures import holds_numbers, save_figure, save_numbers, to_png
-from korotkoff.report.printing import printed_parts, wrapping
+from korotkoff.report.printing import is_tight, printed_parts, wrapping
 
 SECTIONS_FOR_CONTENTS = 3
 
@@ -79,7 +79,7 @@ def render(template: str, origin: Origin | None = None, **context: object) -> st
         finalize=shown,
     )
     environment.filters["cell"] = format_cell
-    environment.globals |= {"printed_parts": printed_parts, "wrapping": wrapping}
+    environment.globals |= {"is_tight": is_tight, "printed_parts": printed_parts, "wrapping": wrapping}
     return environment.get_template(template).render(origin=origin, **context)
 
 

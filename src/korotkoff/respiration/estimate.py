@@ -11,6 +11,7 @@ import pandas as pd
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.io.options import ReadOptions
 from korotkoff.io.read import read_recording
+from korotkoff.io.result_set import ResultSet
 from korotkoff.io.tables.manifest import ManifestRow, read_manifest
 from korotkoff.parallel import map_on_cores
 from korotkoff.progress import track
@@ -104,15 +105,33 @@ def study_respiration(
     """
     settings, by = checked_settings(preset, window_s), [by] if isinstance(by, str) else by
     rows, design = read_study(manifest, options, by)
-    outcomes = list(estimate_rows(rows, settings, window_s))
-    with located(manifest):
-        study = summarise_study(design, outcomes, by)
-    if out is not None:
-        save_study(study, Path(out), Path(manifest).name)
+    with ResultSet("respiration") as outputs:
+        if out is not None:
+            from korotkoff.respiration.report.page import claim_study
+
+            outputs.reads(manifest, *(file for row in rows for file in row.files))
+            claim_study(Path(out), outputs)
+        outcomes = list(estimate_rows(rows, settings, window_s))
+        with located(manifest):
+            study = summarise_study(design, outcomes, by)
+        if out is not None:
+            for outcome in outcomes:
+                name_detector(outcome, outputs)
+            save_study(study, Path(out), Path(manifest).name, outputs)
     return study
 
 
-def save_study(study: RespirationStudy, folder: Path, source: str, style: FigureStyle = FOR_SCREEN) -> Path:
+def name_detector(outcome: Outcome, outputs: ResultSet) -> None:
+    """Have the results name the detector, if it measured this recording's pressures."""
+    if not isinstance(outcome, KorotkoffError) and outcome.pressures_from == "measured":
+        from korotkoff.pressure.detectors import load_detector
+
+        outputs.uses(load_detector())
+
+
+def save_study(
+    study: RespirationStudy, folder: Path, source: str, outputs: ResultSet, style: FigureStyle = FOR_SCREEN
+) -> Path:
     """Write a study, and return its page. Simulated deflations also show how breathing moves a reading."""
     from korotkoff.respiration.report.page import write_study
 
@@ -122,7 +141,7 @@ def save_study(study: RespirationStudy, folder: Path, source: str, style: Figure
 
         readings = readings_by_phase()
         effect = PhaseEffect(readings, effect_of_phase(readings))
-    return write_study(study, folder, source, effect, style)
+    return write_study(study, folder, source, outputs, effect, style)
 
 
 def checked_settings(

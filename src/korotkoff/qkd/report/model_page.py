@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from korotkoff.io.output import write_table
+from korotkoff.io.result_set import ResultSet
 from korotkoff.qkd.circulation import ModelBeat
 from korotkoff.qkd.model_tables import ModelTables, Row
 from korotkoff.qkd.report.model_rows import beat_rows, compared_tables, offset_text
@@ -18,7 +18,11 @@ from korotkoff.report.page import Notice, Picture, Section, Table, page_in, writ
 
 
 def write_report(
-    beat: ModelBeat, tables: ModelTables | None, folder: Path, style: FigureStyle = FOR_SCREEN
+    beat: ModelBeat,
+    tables: ModelTables | None,
+    folder: Path,
+    outputs: ResultSet,
+    style: FigureStyle = FOR_SCREEN,
 ) -> Path:
     """Write everything into `folder`, and return the page."""
     model = beat.parameters
@@ -55,9 +59,9 @@ def write_report(
         )
     page = page_in(folder)
     for name, frame in frames.items() if page != folder else ():
-        write_table(frame.assign(data="model"), folder / f"{name}.csv")
+        outputs.write_table(frame.assign(data="model"), folder / f"{name}.csv")
     provenance = "Computed from the model of Türkmen and İder (2001). Nothing here is a measurement."
-    write_page(page, "The circulation model", provenance, sections, style)
+    write_page(page, "The circulation model", provenance, sections, style, outputs)
     return page
 
 

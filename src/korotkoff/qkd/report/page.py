@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from korotkoff.io.output import to_plain, write_json, write_table
+from korotkoff.io.output import to_plain
+from korotkoff.io.result_set import ResultSet
 from korotkoff.qkd.estimate import REST
 from korotkoff.qkd.report.tables import Entry, group_tests, stage_rows
 from korotkoff.qkd.stages import Stage
@@ -35,7 +36,7 @@ ABOUT_INDEX = (
 
 
 def write_report(
-    entries: Sequence[Entry], folder: Path, source: str, style: FigureStyle = FOR_SCREEN
+    entries: Sequence[Entry], folder: Path, source: str, outputs: ResultSet, style: FigureStyle = FOR_SCREEN
 ) -> Path:
     """Write everything into `folder`, and return the page. `source` names the list of recordings."""
     kind = data_kind(entry.data for entry in entries)
@@ -68,12 +69,12 @@ def write_report(
         if isinstance(block, Picture):
             mark_data(block.figure, kind.label(""))
     if (page := page_in(folder)) != folder:
-        _write_tables(entries, folder, kind)
-    write_page(page, "Korotkoff sound onset time (QKD)", kind.sentence(source), sections, style)
+        _write_tables(entries, folder, kind, outputs)
+    write_page(page, "Korotkoff sound onset time (QKD)", kind.sentence(source), sections, style, outputs)
     return page
 
 
-def _write_tables(entries: Sequence[Entry], folder: Path, kind: DataKind) -> None:
+def _write_tables(entries: Sequence[Entry], folder: Path, kind: DataKind, outputs: ResultSet) -> None:
     rows, beats = [], []
     for entry in entries:
         about = {"file": entry.file, "subject": entry.subject, "repeat": entry.repeat}
@@ -81,9 +82,9 @@ def _write_tables(entries: Sequence[Entry], folder: Path, kind: DataKind) -> Non
             about | {"reason": getattr(entry.outcome, "with_flags", "")}
         ]
         beats += [about | {"stage": s.stage} | to_plain(beat) for s in entry.stages for beat in s.beats]
-    write_json(folder / "summary.json", {"format_version": 1, "data": kind.text, "stages": rows})
+    outputs.write_json(folder / "summary.json", {"format_version": 1, "data": kind.text, "stages": rows})
     for name, table in (("stages", map(_flat, rows)), ("beats", beats)):
-        write_table(pd.DataFrame(table).assign(data=kind.cell), folder / f"{name}.csv")
+        outputs.write_table(pd.DataFrame(table).assign(data=kind.cell), folder / f"{name}.csv")
 
 
 def _flat(row: dict) -> dict:

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
 
-from korotkoff.errors import KorotkoffError
-from korotkoff.io.output import FIGURE_SUFFIXES, to_plain, write_json, write_table
+from korotkoff.io.output import to_plain
+from korotkoff.io.result_set import ResultSet
 from korotkoff.report.cells import format_fixed
 from korotkoff.report.figure_style import FOR_SCREEN, FigureStyle
-from korotkoff.report.figures import holds_numbers
 from korotkoff.report.page import Notice, Picture, Section, Table, page_in, write_page
 from korotkoff.report.provenance import DataKind, data_kind
 from korotkoff.respiration.phase_effect import PhaseEffect
@@ -31,13 +29,6 @@ DI_MARCO_BIN_HZ = 0.034
 LEFT_OUT_SHOWN = 60
 LONGEST_OPEN_TABLE = 10
 TABLES = ("left_out", "windows", "subjects", *(name for name in COLUMNS if name != "left_out"))
-FIGURES = ("waveforms", "spectra", "rate_errors", "bland_altman", "conditions", "reading_by_phase")
-OUTPUTS = (
-    *(f"{name}.csv" for name in (*TABLES, "reading_by_phase")),
-    *(name + suffix for name in FIGURES for suffix in FIGURE_SUFFIXES),
-    "summary.json",
-    "report.html",
-)
 # Each table's caption, what it follows, and its measures.
 HELD_TABLES = (
     ("Modulation: the amplitudes' range over their mean", "Table 3", ("pulse_depth", "sound_depth")),
@@ -54,20 +45,15 @@ DEFLATING_TABLES = (
 )
 
 
-def check_folder(folder: Path) -> None:
-    """An earlier study may be replaced, but not someone's own `subjects.csv`."""
-    if page_in(folder) == folder:
-        return
-    taken = [name for name in OUTPUTS if (folder / name).exists()]
-    if folder.is_file() or (taken and "left_out.csv" not in taken):
-        cause = f"holds {taken[0]}, which would be overwritten" if taken else "is a file"
-        raise KorotkoffError(cause, "Choose another folder with --out", folder)
+def claim_study(folder: Path, outputs: ResultSet) -> None:
+    outputs.claim_folder(folder, "report.html", "summary.json", *(f"{name}.csv" for name in TABLES))
 
 
 def write_study(
     study: RespirationStudy,
     folder: Path,
     source: str,
+    outputs: ResultSet,
     effect: PhaseEffect | None = None,
     style: FigureStyle = FOR_SCREEN,
 ) -> Path:
@@ -92,22 +78,18 @@ def write_study(
         sections.append(Section("Every test", list(_tests(study, paper))))
 
     if (page := page_in(folder)) != folder:
-        _write_tables(study, frames, folder, kind)
-    write_page(page, "Breathing, cuff pulses and Korotkoff sounds", kind.sentence(source), sections, style)
+        _write_tables(study, frames, folder, kind, outputs)
+    write_page(
+        page, "Breathing, cuff pulses and Korotkoff sounds", kind.sentence(source), sections, style, outputs
+    )
     return page
 
 
 def _write_tables(
-    study: RespirationStudy, frames: dict[str, pd.DataFrame], folder: Path, kind: DataKind
+    study: RespirationStudy, frames: dict[str, pd.DataFrame], folder: Path, kind: DataKind, outputs: ResultSet
 ) -> None:
-    check_folder(folder)
-    numbers = [path for name in FIGURES for path in folder.glob(f"{name}*.csv") if holds_numbers(path)]
-    # What an earlier study drew must not pass for this one's.
-    for path in (*numbers, *(folder / name for name in OUTPUTS[1:])):
-        with suppress(OSError):
-            path.unlink()
     for name, frame in frames.items():
-        write_table(frame.assign(data=kind.cell), folder / f"{name}.csv")
+        outputs.write_table(frame.assign(data=kind.cell), folder / f"{name}.csv")
     summary = {name: frames[name].to_dict("records") for name in COLUMNS}
     about = {
         "data": kind.text,
@@ -115,7 +97,7 @@ def _write_tables(
         "conditions": study.conditions,
         "notes": study.notes,
     }
-    write_json(folder / "summary.json", {"format_version": 1, **about, **summary})
+    outputs.write_json(folder / "summary.json", {"format_version": 1, **about, **summary})
 
 
 def _after(paper: Paper | None, what: str) -> str:
