@@ -29,14 +29,14 @@ from korotkoff.signals.sound.taps import TAP_TO_PEAK_S, find_sound_beats
 SHORTEST_DEFLATION_S = 12.0
 
 
-def _hear_at_pulses(raw: Signal, pulses: CuffPulses, detector: Detector) -> ScoredSound:
+def _hear_at_pulses(raw: Signal, pulses: CuffPulses, detector: Detector, sound: Signal | None) -> ScoredSound:
     beat_s = pulses.time_s[recorded_beats(raw, pulses.time_s)]
     if len(beat_s) < checks.FEWEST_SOUNDS:
         raise KorotkoffError(
             f"the sound, from {raw.start_s:.1f} to {raw.end_s:.1f} s, does not cover the deflation",
             "Check that it belongs to this cuff trace, and the offset between them",
         )
-    sound = prepare_sound(raw)
+    sound = sound or prepare_sound(raw)
     return ScoredSound(
         raw, sound, beat_s, detector.probabilities(sound, beat_s, pulses), detector.needs_audible_ends
     )
@@ -74,14 +74,24 @@ def _other_runs(raw: Signal, reading: Reading, detector: Detector) -> Iterator[F
             yield Finding("several-deflations", text, "good")
 
 
-def read_pressure(recording: Recording, detector: Detector | None, dbp_phase: int | None = None) -> Reading:
-    """The reading before calibration. With no detector, the sound is not used."""
+def read_pressure(
+    recording: Recording,
+    detector: Detector | None,
+    dbp_phase: int | None = None,
+    *,
+    pulses: CuffPulses | None = None,
+    sound: Signal | None = None,
+) -> Reading:
+    """The reading before calibration. With no detector, the sound is not used.
+
+    A caller that holds the cuff's `pulses` or the prepared `sound` already can give them, to save time.
+    """
     check_dbp_phase(dbp_phase)
     recording = mark_frozen_channels(recording)
     raw = recording.sound
     if recording.cuff is not None:
-        pulses = find_pulses(recording.cuff)
-        heard = _hear_at_pulses(raw, pulses, detector) if raw and detector else None
+        pulses = pulses or find_pulses(recording.cuff)
+        heard = _hear_at_pulses(raw, pulses, detector, sound) if raw and detector else None
         reading = decide(Cuff(recording.cuff, pulses), heard, recording.findings, dbp_phase)
         more = [Finding("several-deflations", note, "good") for note in pulses.deflation.notes]
         if unzeroed := list(check_zero(recording.cuff)):
@@ -112,10 +122,13 @@ def measure_with(
     detector: Detector | None,
     calibration: str | Path | None = None,
     dbp_phase: int | None = None,
+    *,
+    pulses: CuffPulses | None = None,
+    sound: Signal | None = None,
 ) -> Reading:
     """`measure`, for a caller that holds its detector already."""
     with located(recording.source):
-        reading = read_pressure(recording, detector, dbp_phase)
+        reading = read_pressure(recording, detector, dbp_phase, pulses=pulses, sound=sound)
     if reading._estimates:
         reading = with_intervals(reading, load_calibration(calibration, reading.method, detector))
     return with_findings(reading, (Finding("file-note", note, "good") for note in recording.notes))
