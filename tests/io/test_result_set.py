@@ -184,3 +184,12 @@ def test_a_figures_numbers_never_take_the_place_of_a_table_of_the_same_result(tm
             with pytest.raises(KorotkoffError, match="two outputs"):
                 outputs.write(tmp_path / "stages_figure.csv", "another")
         assert visible(tmp_path)["stages.csv"] == "table" and len(visible(tmp_path)) == 3
+
+
+def test_a_figure_shows_no_full_path_and_says_what_made_it(tmp_path):
+    figure, axis = new_figure()
+    axis.set_title(f"Rest: {tmp_path / 'a.csv'}")
+    with ResultSet("qkd") as outputs:
+        save_figure(figure, tmp_path / "f.svg", outputs=outputs)
+    drawn = (tmp_path / "f.svg").read_text("utf-8")
+    assert "Rest: a.csv" in drawn and outputs.origin.made_by in drawn

@@ -141,7 +141,12 @@ def with_outputs(command: Callable[..., None]) -> Callable[..., None]:
     def run(**kwargs: Any) -> None:
         words = [word for one in parameters for word in _as_typed(one, kwargs.get(one.name, one.default))]
         with ResultSet(name, " ".join(words)) as outputs:
-            command(outputs=outputs, **kwargs)
+            try:
+                command(outputs=outputs, **kwargs)
+            except SystemExit:  # as when no input could be read
+                if outputs.has_earlier:
+                    logging.getLogger(__name__).warning("Nothing was written, so the earlier results stay.")
+                raise
 
     return _with_parameters(run, signature, parameters)
 

@@ -132,9 +132,7 @@ def command(
 
     def finish() -> None:
         measured = list(results.values())
-        if outputs.has_earlier and not any(result.reading for result in measured):
-            log.warning("Nothing could be read, so the earlier results stay as they were.")
-        else:
+        if any(result.reading for result in measured) or not outputs.has_earlier:
             if table:
                 write_readings(measured, table, outputs)
             if reports:

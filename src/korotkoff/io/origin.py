@@ -24,7 +24,7 @@ def sha256_of(path: Path) -> str | None:
     with suppress(OSError, ValueError):
         if path.is_file():
             status = path.stat()
-            return _sha256(path, (status.st_dev, status.st_ino, status.st_size, status.st_ctime_ns))
+            return _sha256(path, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
     return None
 
 
@@ -32,6 +32,14 @@ def sha256_of(path: Path) -> str | None:
 def _sha256(path: Path, _version: object) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def real_path(path: Path) -> Path:
+    """One spelling for each file. Unlike `Path.resolve`, it takes a loop of links or an impossible name."""
+    try:
+        return Path(os.path.realpath(path))
+    except ValueError:
+        return path
 
 
 def short_names(paths: Iterable[Path]) -> dict[Path, str]:
@@ -118,9 +126,12 @@ class Origin:
     def _spellings(self) -> tuple[dict[str, str], re.Pattern[str]]:
         """The paths that are known, which may hold spaces, and what stands for each."""
         names = short_names(self.inputs)
-        folders = {Path.cwd(), Path("~").expanduser(), *(path.absolute().parent for path in names)}
-        known = {f"{way}{os.sep}": "" for f in folders for way in (f, f.resolve()) if way != way.parent}
-        known |= {str(way): name for path, name in names.items() for way in (path.absolute(), path.resolve())}
+        home = Path(os.path.expanduser("~"))  # noqa: PTH111  this one never raises
+        folders = {Path.cwd(), home, *(path.absolute().parent for path in names)}
+        known = {f"{way}{os.sep}": "" for f in folders for way in (f, real_path(f)) if way != way.parent}
+        known |= {
+            str(way): name for path, name in names.items() for way in (path.absolute(), real_path(path))
+        }
         longest_first = sorted(known, key=len, reverse=True)
         return known, re.compile(rf"(?<![\w.])(?:{'|'.join(map(re.escape, longest_first)) or '(?!)'})")
 

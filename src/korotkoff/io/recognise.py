@@ -39,7 +39,7 @@ _PAGES = {
 }
 _STARTS = {
     "measure": rb"file,[^\n]*dbp_reference,method,quality,warnings",
-    "merge": rb"[^\n]*observers.assisted",
+    "merge": rb"(?i)[^\n]*observers\W+assisted",
     "calibrate": rb'\{\s+"format": "korotkoff-calibration"',
     "evaluate": rb'\{\s+"format_version": \d+,\s+"name": .*\s+"data": ',
     "qkd": rb'\{\s+"format_version": 1,\s+"data": .*\s+"stages": ',

@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Protocol, Self
 
 from korotkoff.errors import KorotkoffError, check_format_version
 from korotkoff.io import output
-from korotkoff.io.origin import COLUMNS, Origin, sha256_of
+from korotkoff.io.origin import COLUMNS, Origin, real_path, sha256_of
 from korotkoff.io.recognise import ANY_COMMAND, earlier_files, made_by
 
 if TYPE_CHECKING:
@@ -111,9 +111,9 @@ class ResultSet:
         """Name the inputs. Each result gives their digests, and none of them is ever replaced."""
         paths = [Path(path) for path in inputs if path]
         self.origin = replace(self.origin, inputs=tuple(dict.fromkeys([*self.origin.inputs, *paths])))
-        self._inputs |= {_real(path) for path in paths}
+        self._inputs |= {real_path(path) for path in paths}
         for path in paths:
-            if claim := self._reserved.get(_real(path)):
+            if claim := self._reserved.get(real_path(path)):
                 self._reserve(path, claim)
 
     def uses(self, detector: Identified) -> None:
@@ -196,7 +196,7 @@ class ResultSet:
 
     def staging_folder(self, folder: Path) -> Path:
         """For files whose names are not known beforehand: write them here, then `stage` each."""
-        if (key := _real(folder)) not in self._staging:
+        if (key := real_path(folder)) not in self._staging:
             self._staging[key] = output.new_folder(output.nearest_existing(key), _STAGING, folder)
         return self._staging[key]
 
@@ -238,7 +238,7 @@ class ResultSet:
         self.write(path, output.table_bytes(frame.assign(**cells), path, digits, self.origin.made_by), beside)
 
     def is_reserved(self, path: Path) -> bool:
-        return _real(path) in self._reserved
+        return real_path(path) in self._reserved
 
     def keep(self, path: Path, beside: Path, *, shared: bool = False) -> None:
         """Let an earlier file of this result stay, as it still holds. A `shared` one is another result's."""
@@ -259,7 +259,7 @@ class ResultSet:
         moves: dict[Path, Path] = {}
         stale: list[Path] = []
         for claim in [claim for claim in self._claims.values() if claim.staged]:
-            if latest := self._records_in(claim.record.parent).get(_real(claim.record)):
+            if latest := self._records_in(claim.record.parent).get(real_path(claim.record)):
                 claim.earlier = latest.files if latest.command == self.origin.command else {}
             for path in claim.staged:
                 self._reserve(path, claim, again=True)
@@ -282,7 +282,7 @@ class ResultSet:
             held.clear()
 
     def _open(self, place: Path, record: Path, may_be_edited: bool = False) -> _Claim:
-        if _real(place) in self._claims:
+        if real_path(place) in self._claims:
             raise _named_twice(place)
         folder, command = record.parent, self.origin.command
         output.check_can_create(folder)
@@ -296,19 +296,22 @@ class ResultSet:
                 earlier = {path.name: sha256_of(path) for path in found if path.name not in listed}
         except OSError as error:
             raise output.unwritable(place, error) from error
-        self._claims[_real(place)] = _Claim(place, record, earlier, may_be_edited)
-        return self._claims[_real(place)]
+        self._claims[real_path(place)] = _Claim(place, record, earlier, may_be_edited)
+        return self._claims[real_path(place)]
 
     def _claim_of(self, path: Path, beside: Path | None) -> _Claim:
         main = beside or path
-        claims = (self._reserved.get(_real(main)), *(self._claims.get(_real(p)) for p in (main, main.parent)))
+        claims = (
+            self._reserved.get(real_path(main)),
+            *(self._claims.get(real_path(p)) for p in (main, main.parent)),
+        )
         if claim := next(filter(None, claims), None):
             return claim
         self.claim(main)
-        return self._claims[_real(main)]
+        return self._claims[real_path(main)]
 
     def _reserve(self, path: Path, claim: _Claim, again: bool = False) -> None:
-        key = _real(path)
+        key = real_path(path)
         holder = self._reserved.get(key)
         if (
             holder not in (None, claim)
@@ -327,7 +330,7 @@ class ResultSet:
 
     def _fault(self, path: Path, claim: _Claim, by_content: bool) -> str | None:
         """Why this file is not the claim's to replace."""
-        if _real(path) in self._inputs:
+        if real_path(path) in self._inputs:
             return "is an input"
         if not os.path.exists(path):  # noqa: PTH110  this one never raises
             return None
@@ -344,7 +347,7 @@ class ResultSet:
             if other.files[path.name] == sha256_of(path):
                 main = record.with_name(record.name[1:].removesuffix(RECORD_SUFFIX))
                 is_replaced = other.command == command and (
-                    main == _real(path) or self._reserved.get(main) is claim
+                    main == real_path(path) or self._reserved.get(main) is claim
                 )
                 return None if is_replaced else f"belongs to another result of `korotkoff {other.command}`"
         if others or path.name in claim.earlier:
@@ -361,20 +364,20 @@ class ResultSet:
         is_shared = any(
             other.files[path.name] == digest for other in self._other_records(path, claim).values()
         )
-        if not digest or is_shared or _real(path) in self._inputs:
+        if not digest or is_shared or real_path(path) in self._inputs:
             return False
         if digest != claim.earlier[path.name]:
             log.warning("%s is from an earlier run. It stays, as it has been changed since.", path)
         return digest == claim.earlier[path.name]
 
     def _other_records(self, path: Path, claim: _Claim) -> dict[Path, Record]:
-        own = _real(claim.record)
+        own = real_path(claim.record)
         return {k: v for k, v in self._records_in(path.parent).items() if k != own and path.name in v.files}
 
     def _records_in(self, folder: Path) -> dict[Path, Record]:
-        if (key := _real(folder)) not in self._records:
+        if (key := real_path(folder)) not in self._records:
             found = {path: read_record(path) for path in key.glob(f".*{RECORD_SUFFIX}")}
-            self._records[key] = {_real(path): record for path, record in found.items() if record}
+            self._records[key] = {real_path(path): record for path, record in found.items() if record}
         return self._records[key]
 
 
@@ -396,14 +399,6 @@ def check_page_name(path: Path) -> None:
             "End the name in .html for the page, or in .pdf, .svg or .png for its figures",
             path,
         )
-
-
-def _real(path: Path) -> Path:
-    """One spelling for each file."""
-    try:
-        return Path(os.path.realpath(path))
-    except ValueError:  # a name that no file can have
-        return path
 
 
 def _named_twice(path: Path) -> KorotkoffError:

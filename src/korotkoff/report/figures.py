@@ -96,6 +96,7 @@ def mark_data(figure: AnyFigure, data: str) -> AnyFigure:
 
 
 def to_png(figure: Figure, dpi: int = SCREEN_DPI, origin: Origin | None = None) -> bytes:
+    _hide_paths(figure, origin)
     return _render(figure, "png", dpi, origin)
 
 
@@ -116,6 +117,8 @@ def save_figure(
     """
     if not is_figure_name(path):
         raise KorotkoffError("is not the name of a figure", "End it in .pdf, .svg or .png", path)
+    origin = origin or (outputs.origin if outputs else None)
+    _hide_paths(figure, origin)
     shown = figure
     if style.width_mm:
         shown = copy.deepcopy(figure)
@@ -128,7 +131,7 @@ def save_figure(
         raise KorotkoffError(
             f"is too large to draw at {dpi} dpi", "Give a lower dpi or a smaller width", path
         )
-    content = _render(shown, path.suffix[1:].lower(), dpi, origin or (outputs.origin if outputs else None))
+    content = _render(shown, path.suffix[1:].lower(), dpi, origin)
     if outputs:
         outputs.write(path, content, beside)
     else:
@@ -166,6 +169,13 @@ def holds_numbers(path: Path) -> bool:
     with suppress(OSError), path.open("rb") as file:
         return file.read(64).startswith(",".join(HEADER).encode())
     return False
+
+
+def _hide_paths(figure: Figure, origin: Origin | None) -> None:
+    """A title or a legend may name a file as the user gave it."""
+    if origin:
+        for text in figure.findobj(Text):
+            text.set_text(origin.without_paths(text.get_text()))
 
 
 def _finish(figure: Figure) -> None:
