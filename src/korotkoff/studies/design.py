@@ -29,7 +29,7 @@ def as_number(level: str) -> float | None:
 
 def level_key(level: str) -> str:
     """What spellings of one level share: `0.20` and `0,2`, or `H` and `high`."""
-    text = level.strip().casefold()
+    text = unicodedata.normalize("NFKC", level).strip().casefold()
     return ABBREVIATIONS.get(text, text) if (number := as_number(text)) is None else f"{number:.12g}"
 
 
