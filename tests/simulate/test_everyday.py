@@ -99,6 +99,29 @@ def test_taps_can_keep_still_scatter_and_split(scene):
     assert 1.3 < taps(travel=0, split_db=0)[1] / energy < 3
 
 
+def held_at(scene, cuff_mmhg, **changes):
+    subject = replace(scene.subject, voice=replace(scene.subject.voice, **changes))
+    held = np.full(10 * RATE_HZ, cuff_mmhg)
+    return render(subject, scene.room, scene.device, held, np.random.default_rng(1))[1].taps
+
+
+def test_only_the_thumps_below_dbp_come_early(scene):
+    for above_dbp_mmhg, lead_s in ((15, 0), (-15, 0.03)):
+        cuff_mmhg = scene.subject.dbp_mmhg + above_dbp_mmhg
+        early, plain = held_at(scene, cuff_mmhg, thump_lead_s=0.03), held_at(scene, cuff_mmhg)
+        assert plain.onset_s - early.onset_s == pytest.approx(lead_s)
+
+
+def test_a_heave_is_too_low_to_hear_and_fades_above_sbp(scene):
+    near, far = (
+        held_at(scene, mmhg, heave_db=0).samples - held_at(scene, mmhg).samples
+        for mmhg in scene.subject.sbp_mmhg + np.array([5, 25])
+    )
+    hz, power = signal.welch(near, RATE_HZ, nperseg=1000)
+    assert power[hz < 40].sum() > 0.9 * power.sum()
+    assert 9 < 20 * np.log10(near.std() / far.std()) < 41  # 0.5 to 2 dB for each mmHg
+
+
 @pytest.mark.parametrize(
     ("version", "condition", "sound_sd", "cuff_mean_mmhg"),
     [

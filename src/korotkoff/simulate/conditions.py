@@ -189,7 +189,13 @@ def _soft_start(scene: Scene, rng: Rng) -> Scene:
 def _early_gap(scene: Scene, rng: Rng) -> Scene:
     """At any pressure, only a few taps come before the gap."""
     top = rng.uniform(0.72, 0.9)
-    return _with(scene, "voice", gap=(top - rng.uniform(0.12, 0.35), top))
+    return _with(scene, "voice", gap=(top - rng.uniform(0.12, 0.35), top), first_db=rng.uniform(-8, 0))
+
+
+def _early_thumps(scene: Scene, rng: Rng) -> Scene:
+    """At DBP the sounds step earlier in the pulse, and may be little softer than the last tap."""
+    thump = {"thump_db": rng.uniform(-20, 0), "thump_fade_db_per_mmhg": log_uniform(rng, 0.2, 2)}
+    return _with(scene, "voice", thump_lead_s=rng.uniform(0.015, 0.055), **thump)
 
 
 # What laboratories add to a clinic, each with its chance in the `everyday` blend.
@@ -214,7 +220,9 @@ _SINCE_VERSION_2: dict[str, tuple[Condition, float]] = {
     "slow-logger": (_slow_logger, 0.08),
     "late-peak": (_late_peak, 0.5),
     "soft-start": (_soft_start, 0.15),
-    "early-gap": (_early_gap, 0.1),
+    "early-gap": (_early_gap, 0.14),
+    "early-thumps": (_early_thumps, 0.35),
+    "heave": (lambda s, rng: _with(s, "voice", heave_db=rng.uniform(-20, 3)), 0.35),
 }
 DOOR_DB = 12.0
 EVERYDAY = {name: condition for name, (condition, _) in (_EVERYDAY | _SINCE_VERSION_2).items()}

@@ -56,6 +56,8 @@ class Voice:
     travel: float = 1.0  # the share of the upstroke that the tap moves through, from SBP to DBP
     # The opening takes time to run under the cuff to the stethoscope, and longer the tighter the cuff is.
     transit_s: tuple[float, float] = (0.0, 0.0)  # at DBP, and at SBP
+    thump_lead_s: float = 0.0  # below DBP nothing has to open, so a thump may come this much sooner
+    heave_db: float | None = None  # the wall's slow push on the microphone, against a full tap's peak
 
 
 @dataclass(frozen=True)

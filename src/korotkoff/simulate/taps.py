@@ -94,7 +94,7 @@ def _phases(share: Floats, murmur_db: Floats, muffling: Floats) -> np.ndarray:
 def _onsets_s(voice: Voice, beats: Heartbeats, cuff_mmhg: Floats, share: Floats, rng: Rng) -> Floats:
     onset_s = crossing_s(beats, cuff_mmhg)
     onset_s -= (1 - voice.travel) * (onset_s - beats.foot_s)
-    onset_s += np.interp(share, (0, 1), voice.transit_s)
+    onset_s += np.interp(share, (0, 1), voice.transit_s) - voice.thump_lead_s * (share < 0)
     return onset_s + rng.normal(0, voice.scatter_s, len(onset_s)) if voice.scatter_s else onset_s
 
 
@@ -105,6 +105,14 @@ def _add_splits(samples: Floats, events: Floats, onset_s: Floats, share: Floats,
     delay_s = rng.uniform(0.03, 0.1) + rng.normal(0, 0.006, len(share))
     for event, start_s in zip(events * strength[:, None], onset_s + delay_s, strict=True):
         add_at(samples, event, start_s)
+
+
+def _add_heaves(samples: Floats, peak: float, start_s: Floats, outside_mmhg: Floats, rng: Rng) -> None:
+    """Add a swing at the edge of hearing to every pulse. It fades `outside_mmhg` beyond SBP and DBP."""
+    swing = peak * impact(rng.uniform(12, 28), rng.uniform(0.5, 1), 0.025, 0.004, 0.0)
+    levels_db = rng.normal(0, 1.5, len(start_s)) - rng.uniform(0.5, 2) * np.maximum(outside_mmhg, 0)
+    for scale, at_s in zip(gain(levels_db), start_s, strict=True):
+        add_at(samples, scale * swing, at_s)
 
 
 def unit_tap(voice: Voice, noise_density: Floats) -> Floats:
@@ -150,5 +158,9 @@ def draw_taps(
             add_at(samples, -gain(voice.closing_db) * event, onset_s[beat] + open_for_s[beat])
     if voice.split_db is not None:
         _add_splits(samples, events[opens] * gain(voice.split_db), onset_s[opens], share[opens], rng)
+    if voice.heave_db is not None:
+        peak = float(gain(voice.loudness_db + voice.heave_db - level_db(clear, noise_density)))
+        outside_mmhg = np.maximum(cuff_mmhg - beats.sbp_mmhg, beats.dbp_mmhg - cuff_mmhg)
+        _add_heaves(samples, peak, beats.foot_s + latency_s, outside_mmhg, rng)
     phase = _phases(share, murmur_db, muffling)
     return Taps(samples, onset_s, opens, level_db(events, noise_density), murmur_db, muffling, phase)
