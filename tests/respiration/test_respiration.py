@@ -192,7 +192,10 @@ def test_pressures_not_given_are_measured(monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"sbp_mmhg": 100, "dbp_mmhg": 80}, r"lasts [78]\.\d s, under the 10 s"),
+        (
+            {"sbp_mmhg": 100, "dbp_mmhg": 80},
+            r"lasts [78]\.\d s, under the 10 s.*deflate at 2.0 mmHg/s or less",
+        ),
         ({"sbp_mmhg": 170, "dbp_mmhg": 80}, "does not cover"),
         ({"sbp_mmhg": 80, "dbp_mmhg": 120}, "SBP above DBP"),
         ({"sbp_mmhg": 120}, "only one"),

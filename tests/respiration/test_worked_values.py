@@ -89,3 +89,27 @@ def test_each_row_of_a_study_gets_its_own_pressures(tmp_path):
     assert study.windows["end_s"].tolist() == pytest.approx([30, 32, 28, 34], abs=0.1)
     changes = study.paired.set_index("measure")["mean"]  # deep less normal
     assert changes[["sbp_mmhg", "dbp_mmhg", "pulse_pressure_mmhg"]].tolist() == [2.5, 5, -2.5]
+
+
+def test_a_short_deflation_keeps_its_pressures_and_its_doubts_in_a_study(tmp_path):
+    write_recording(deflating_recording(pulse_bpm=66), tmp_path / "a.csv")
+    rows = [
+        "a.csv,a,normal,120,75,good,",
+        "a.csv,a,deep,120,73,doubtful,Noisy end.",
+        "a.csv,b,normal,110,80,good,",
+        "a.csv,b,deep,110,96,good,",  # 5.6 s, and 6 beats
+    ]
+    (tmp_path / "m.csv").write_text("\n".join(["file,subject,breathing,sbp,dbp,quality,warnings", *rows]))
+    study = study_respiration(tmp_path / "m.csv", by=["breathing"], out=tmp_path / "out")
+    paired = study.paired.set_index("measure")
+    assert paired.loc["dbp_mmhg", ["n", "mean"]].tolist() == [2, (-2 + 16) / 2]
+    assert (
+        paired.loc["pulse_rate_bpm", "n"] == 2
+        and study.means.query("measure == 'pulse_depth'")["n"].max() == 1
+    )
+    short = study.windows.iloc[3]
+    assert short["pulse_rate_bpm"] == pytest.approx(66, abs=1)
+    assert short[["pulse_hz", "sound_hz", "reference_hz", "sound_depth"]].isna().all()
+    assert study.left_out["reason"].str.contains("deflate at 1.4 mmHg/s or less").any()
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "Noisy end." in page and "SBP and DBP: 4 given" in page

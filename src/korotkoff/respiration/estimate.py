@@ -64,7 +64,17 @@ def estimate_respiration(
     """
     settings = checked_settings(preset, window_s)
     loaded = recording if isinstance(recording, Recording) else read_recording(recording, options)
+    return _estimate(loaded, settings, window_s, sbp_mmhg, dbp_mmhg)
 
+
+def _estimate(
+    loaded: Recording,
+    settings: RespirationSettings | None,
+    window_s: float | None,
+    sbp_mmhg: float | None,
+    dbp_mmhg: float | None,
+    in_study: bool = False,
+) -> RespirationResult:
     def find_pressures() -> Pressures:
         if sbp_mmhg is not None and dbp_mmhg is not None:
             return Pressures(float(sbp_mmhg), float(dbp_mmhg), "given")
@@ -75,7 +85,7 @@ def estimate_respiration(
         return _measured(loaded)
 
     with located(loaded.source):
-        return analyse_recording(loaded, settings, window_s, find_pressures)
+        return analyse_recording(loaded, settings, window_s, find_pressures, keeps_short=in_study)
 
 
 def study_respiration(
@@ -181,9 +191,7 @@ def estimate_rows(
 
 def _estimate_row(row: ManifestRow, settings: RespirationSettings | None, window_s: float | None) -> Outcome:
     try:
-        return estimate_respiration(
-            row.read(), preset=settings, window_s=window_s, sbp_mmhg=row.sbp, dbp_mmhg=row.dbp
-        )
+        return _estimate(row.read(), settings, window_s, row.sbp, row.dbp, in_study=True)
     except KorotkoffError as error:
         return KorotkoffError(error.cause, error.remedy, error.where)  # its traceback holds the recording
 
@@ -198,5 +206,9 @@ def _measured(recording: Recording) -> Pressures:
             "SBP and DBP could not be measured" + (f" ({said})" if said else ""),
             "Give them with --sbp and --dbp, or in the manifest",
         )
-    warnings = (f"the measured SBP and DBP are doubtful: {said}",) if reading.quality == "doubtful" else ()
+    warnings: tuple[str, ...] = ()
+    if reading.quality == "doubtful":
+        warnings = (f"the measured SBP and DBP are doubtful: {said}",)
+    elif reading.method == "oscillometric":
+        warnings = ("the measured SBP and DBP are estimates from the cuff alone",)
     return Pressures(reading.sbp_mmhg, reading.dbp_mmhg, "measured", warnings)

@@ -10,6 +10,7 @@ from korotkoff.signals.cuff.pulses import mean_rate_bpm
 from korotkoff.signals.damage import Damage, damage_in
 
 FEWEST_BEATS = 8
+FEWEST_FOR_PULSE_RATE = 3
 LONGEST_PAUSE_S = 3.0
 # The longest missing and flat runs that pass. Breathing is slow, and monitors clip it for seconds.
 BEAT_LIMITS_S = (0.05, 2.0)
@@ -35,10 +36,10 @@ def damage_fault(damage: list[Damage], span_s: Span, limits_s: tuple[float, floa
     return str(found.within(*span_s)) if found else None
 
 
-def beat_fault(time_s: Floats, span_s: Span, role: str) -> str | None:
+def beat_fault(time_s: Floats, span_s: Span, role: str, fewest: int = FEWEST_BEATS) -> str | None:
     """What is wrong with the beats that fall in a span, if anything."""
-    if len(time_s) < FEWEST_BEATS:
-        return f"too few beats: the {role} channel shows {len(time_s)}, and {FEWEST_BEATS} are needed"
+    if len(time_s) < fewest:
+        return f"too few beats: the {role} channel shows {len(time_s)}, and {fewest} are needed"
     edges_s = np.concatenate([[span_s[0]], time_s, [span_s[1]]])
     pauses_s = np.diff(edges_s)
     longest = int(pauses_s.argmax())

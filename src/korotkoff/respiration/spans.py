@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import ROLES, Recording
-from korotkoff.respiration.faults import Span
+from korotkoff.respiration.faults import FEWEST_FOR_PULSE_RATE, Span
 from korotkoff.respiration.settings import DI_MARCO_2012, SHORTEST_S, ZHENG_2014, RespirationSettings
 from korotkoff.respiration.tracks import HELD_WITHIN_MMHG, find_tracks
-from korotkoff.respiration.window import RATES, RespirationWindow, analyse_window, prepare_reference
+from korotkoff.respiration.window import (
+    RATES,
+    RespirationWindow,
+    analyse_window,
+    prepare_reference,
+    short_window,
+)
 from korotkoff.result import Result, frame_of
 from korotkoff.signals.cuff.pulses import CuffPulses, find_pulses
 from korotkoff.signals.frozen import mark_frozen_channels
@@ -48,6 +54,7 @@ class RespirationResult(Result):
     pulse_pressure_mmhg: float | None = None
     pressures_from: str | None = None
     warnings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = field(default=(), repr=False)  # the warnings about the recording or its reading
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each window."""
@@ -84,10 +91,12 @@ def analyse_recording(
     settings: RespirationSettings | None,
     window_s: float | None,
     find_pressures: Callable[[], Pressures],
+    keeps_short: bool = False,
 ) -> RespirationResult:
     """Without `settings`, a deflation gets Di Marco's and all else Zheng's.
 
-    `find_pressures` is called only if the settings need SBP and DBP.
+    `find_pressures` is called only if the settings need SBP and DBP. If the cuff falls between them too
+    soon for a breathing rate, that is an error unless `keeps_short`: a study still compares the pressures.
     """
     signals = [signal for role in ROLES if (signal := getattr(recording, role)) is not None]
     if not signals:
@@ -101,10 +110,14 @@ def analyse_recording(
     recording = mark_frozen_channels(recording)
     deflating = _deflating(recording, required=settings is not None and settings.between_sbp_and_dbp)
     settings = settings or (DI_MARCO_2012 if deflating and window_s is None else ZHENG_2014)
-    warnings, pressures = list(recording.notes), None
+    doubts, pressures, too_short = [finding.text for finding in recording.findings], None, None
+    warnings = [*doubts, *recording.notes]
     if settings.between_sbp_and_dbp and deflating:
         pressures = find_pressures()
         spans_s = [_sbp_to_dbp(deflating, pressures)]
+        if (too_short := _too_short(spans_s[0], pressures)) and not keeps_short:
+            raise too_short
+        warnings = [text for text in warnings if text.rstrip(".") not in " ".join(pressures.warnings)]
         warnings = list(dict.fromkeys([*warnings, *pressures.warnings, *deflating.deflation.notes]))
     else:
         # A part chosen from a longer file keeps that file's clock.
@@ -119,12 +132,23 @@ def analyse_recording(
             warnings.append("the cuff deflates, which changes the pulses and sounds more than breathing does")
     beats = find_tracks(recording, settings, deflating)
     reference = None if recording.resp is None else prepare_reference(recording.resp)
-    windows = tuple(analyse_window(span_s, beats.within(span_s), reference, settings) for span_s in spans_s)
+    if too_short:
+        few = beats.within(spans_s[0], FEWEST_FOR_PULSE_RATE)
+        windows = [short_window(spans_s[0], few, reference is not None, too_short.with_flags)]
+    else:
+        windows = [analyse_window(span_s, beats.within(span_s), reference, settings) for span_s in spans_s]
+    result = RespirationResult(
+        settings.name, tuple(windows), settings, warnings=tuple(warnings), doubts=tuple(doubts)
+    )
     if pressures is None:
-        return RespirationResult(settings.name, windows, settings, warnings=tuple(warnings))
-    sbp, dbp = pressures.sbp_mmhg, pressures.dbp_mmhg
-    return RespirationResult(
-        settings.name, windows, settings, sbp, dbp, sbp - dbp, pressures.source, tuple(warnings)
+        return result
+    return replace(
+        result,
+        sbp_mmhg=pressures.sbp_mmhg,
+        dbp_mmhg=pressures.dbp_mmhg,
+        pulse_pressure_mmhg=pressures.sbp_mmhg - pressures.dbp_mmhg,
+        pressures_from=pressures.source,
+        doubts=pressures.warnings or result.doubts,
     )
 
 
@@ -188,10 +212,16 @@ def _sbp_to_dbp(pulses: CuffPulses, pressures: Pressures) -> Span:
             "Check SBP, DBP and the cuff's scale and offset",
         )
     start_s, end_s = pulses.baseline.times_s[np.searchsorted(-falling, [-sbp, -dbp])]
-    if end_s - start_s < SHORTEST_S:
-        raise KorotkoffError(
-            f"the interval from SBP to DBP lasts {np.floor(10 * (end_s - start_s)) / 10:.1f} s, "
-            f"under the {SHORTEST_S:g} s that a breathing rate needs",
-            "Deflate more slowly, at 2 to 3 mmHg/s",
-        )
     return float(start_s), float(end_s)
+
+
+def _too_short(span_s: Span, pressures: Pressures) -> KorotkoffError | None:
+    duration_s, pulse_mmhg = span_s[1] - span_s[0], pressures.sbp_mmhg - pressures.dbp_mmhg
+    if duration_s >= SHORTEST_S:
+        return None
+    return KorotkoffError(
+        f"the interval from SBP to DBP lasts {np.floor(10 * duration_s) / 10:.1f} s, "
+        f"under the {SHORTEST_S:g} s that a breathing rate needs",
+        f"With a pulse pressure of {pulse_mmhg:.0f} mmHg, deflate at "
+        f"{np.floor(10 * pulse_mmhg / SHORTEST_S) / 10:.1f} mmHg/s or less",
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from itertools import product
@@ -131,10 +131,13 @@ def summarise_study(
 
     rows: list[Row] = []
     left_out: list[Row] = []
+    doubted: dict[str, list[str]] = defaultdict(list)
     for entry, outcome in zip(design.to_dict("records"), outcomes, strict=True):
         if reason := _exclusion(entry, outcome, settings, conditions):
             left_out.append(_omission(entry, "the recording", reason))
         elif isinstance(outcome, RespirationResult):
+            for doubt in outcome.doubts:
+                doubted[doubt].append(entry["file"])
             rows += _window_rows(
                 {key: entry[key] for key in ("file", "subject", "repeat", *conditions)}, outcome
             )
@@ -168,6 +171,7 @@ def summarise_study(
     tables["left_out"] = [*left_out, *_incomplete_subjects(subjects, conditions, measures)]
     frames = {name: _frame(name, tables) for name in COLUMNS}
     notes += _balance_notes(windows, conditions)
+    notes += [f"{', '.join(files)}: {doubt}" for doubt, files in doubted.items()]
     return RespirationStudy(
         settings, conditions, tuple(notes), design, tuple(outcomes), windows, subjects, **frames
     )

@@ -12,7 +12,7 @@ from scipy.signal import butter, sosfiltfilt
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Floats, Recording, Signal
-from korotkoff.respiration.faults import BEAT_LIMITS_S, Span, beat_fault, damage_fault
+from korotkoff.respiration.faults import BEAT_LIMITS_S, FEWEST_BEATS, Span, beat_fault, damage_fault
 from korotkoff.respiration.settings import RespirationSettings
 from korotkoff.signals.cuff.pulses import CuffPulses, find_wave_pulses
 from korotkoff.signals.damage import Damage, find_damage
@@ -129,7 +129,7 @@ class RecordingTracks:
     waves: dict[str, Signal] = field(default_factory=dict)
     on_envelope: bool = False
 
-    def within(self, span_s: Span) -> WindowTracks:
+    def within(self, span_s: Span, fewest_beats: int = FEWEST_BEATS) -> WindowTracks:
         """A channel that fails in this window takes no other with it."""
         tracks: dict[str, Track] = {}
         reasons: dict[str, str] = {}
@@ -142,7 +142,11 @@ class RecordingTracks:
                     reasons[name] = f"the sounds cannot be cut into beats: {'; '.join(reasons.values())}"
                     continue
                 track = self.tracks[key].within(span_s)
-                reason = _silence(track) or beat_fault(track.time_s, span_s, track.role) or _moving(track)
+                reason = (
+                    _silence(track)
+                    or beat_fault(track.time_s, span_s, track.role, fewest_beats)
+                    or _moving(track)
+                )
             if reason:
                 reasons[name] = reason
             else:

@@ -114,16 +114,34 @@ class _NoChannelError(_NoRateError):
     """The recording has no channel for this rate."""
 
 
+def _rhythm(beats: WindowTracks) -> Track | None:
+    return beats.tracks.get("pulse") or beats.tracks.get("ecg") or beats.tracks.get("sound")
+
+
+def _heart_rates(beats: WindowTracks) -> dict[str, Any]:
+    rhythm, ecg = _rhythm(beats), beats.tracks.get("ecg")
+    return {
+        "pulse_rate_bpm": mean_rate_bpm(rhythm.time_s) if rhythm else None,
+        "rr_s": 60 / mean_rate_bpm(ecg.time_s) if ecg else None,
+    }
+
+
+def short_window(span_s: Span, beats: WindowTracks, has_reference: bool, reason: str) -> RespirationWindow:
+    """A window that may not hold one whole breath. It gives the heart's rate, and nothing of breathing."""
+    channels = beats.tracks.keys() | beats.reasons.keys()
+    has = {"reference_hz": has_reference, "pulse_hz": "pulse" in channels, "sound_hz": "sound" in channels}
+    lacking = tuple(rate for rate, is_there in has.items() if not is_there)
+    reasons = {rate: "there is no such channel" if rate in lacking else reason for rate in RATES}
+    return RespirationWindow(*span_s, reasons=reasons, without_channel=lacking, **_heart_rates(beats))
+
+
 def analyse_window(
     span_s: Span, beats: WindowTracks, reference: Reference | None, settings: RespirationSettings
 ) -> RespirationWindow:
     found: dict[str, Any] = {"series": {}, "spectra": {}, "reasons": {}, "warnings": ()}
-    rhythm = beats.tracks.get("pulse") or beats.tracks.get("ecg") or beats.tracks.get("sound")
-    if rhythm:
-        found["pulse_rate_bpm"] = mean_rate_bpm(rhythm.time_s)
-    if "ecg" in beats.tracks:
-        found["rr_s"] = 60 / mean_rate_bpm(beats.tracks["ecg"].time_s)
-    elif "ecg" in beats.reasons:
+    rhythm = _rhythm(beats)
+    found |= _heart_rates(beats)
+    if "ecg" in beats.reasons:
         found["warnings"] += (f"the ECG is not used: {beats.reasons['ecg']}",)
     band_hz = found["band_hz"] = _band_hz(rhythm, settings)
     for name in ("reference", "pulse", "sound", "combined"):

@@ -1,4 +1,4 @@
-"""The figures of Zheng 2014 and Di Marco 2012, drawn from a study. `data` says whose data they show."""
+"""Draw the figures of Zheng 2014 and Di Marco 2012 from a study. `data` says whose data they show."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A respiration study's tables for people, with the paper's values beside ours."""
+"""Lay out a respiration study's tables for people, with the paper's values beside ours."""
 
 from __future__ import annotations
 
@@ -50,11 +50,14 @@ def _group(condition: str, level: str) -> str:
 
 def study_line(study: RespirationStudy) -> str:
     windows = study.windows
+    sources = ", ".join(
+        f"{count} {source}" for source, count in windows["pressures_from"].value_counts().items()
+    )
     return (
         f"Recordings: {(windows['window'] == 1).sum()} of {len(study.design)}. Windows: {len(windows)}. "
         f"Subjects: {windows['subject'].nunique()}. Preset: {study.settings.name}. "
         f"Conditions: {', '.join(study.conditions) or 'none'}."
-    )
+    ) + (f" SBP and DBP: {sources}." if sources else "")
 
 
 def headline_rows(study: RespirationStudy) -> Rows:
