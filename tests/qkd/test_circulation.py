@@ -174,3 +174,19 @@ def test_a_beat_has_all_that_was_asked_of_it_or_is_refused(dbp_mmhg, qkd_ms):
     else:
         assert found.dbp_mmhg == pytest.approx(dbp_mmhg, abs=0.05)
         assert not qkd_ms or found.pre_ejection_ms + found.propagation_ms == pytest.approx(qkd_ms, abs=0.05)
+
+
+def test_the_range_of_contractility_takes_in_the_errors_of_both_qkds():
+    def index(rest_ms, stage_ms):
+        return estimate_contractility(Load(rest_ms, 80, 70), Load(stage_ms, 80, 70))
+
+    exact = index(163.9, 168.1)
+    found = estimate_contractility(Load(163.9, 80, 70, 2.8), Load(168.1, 80, 70, 2.4))
+    # Emax goes nearly as one over the pre-ejection time, which is QKD less 18 ms of propagation.
+    margin = np.exp(1.96 * np.hypot(2.8 / 145.9, 2.4 / 150.1))
+    assert found.index == exact.index and exact.high < 1 < found.high
+    assert (found.low, found.high) == pytest.approx((exact.low / margin, exact.high * margin), rel=0.006)
+
+
+def test_q_k_at_sbp_is_as_late_as_the_manual_says():
+    assert run_circulation().qk_curve()[-1].qk_ms == pytest.approx(194, abs=0.6)

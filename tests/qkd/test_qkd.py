@@ -14,6 +14,7 @@ from korotkoff.io.write import write_recording
 from korotkoff.pressure.reading import Beat, Reading, with_findings
 from korotkoff.qkd.circulation import Circulation, match_beat
 from korotkoff.qkd.estimate import measure_qkd, measure_study
+from korotkoff.qkd.protocol import in_order
 from korotkoff.qkd.stages import Stage, find_stages, with_contractility
 from korotkoff.recording import Signal
 from korotkoff.simulate.conditions import draw_scene
@@ -332,3 +333,66 @@ def test_a_deflation_gives_the_pressure_and_the_pulse_of_its_own_end():
     last_q_s = beat_times(75, 34)[beat_times(75, 34) <= 3 + 65 * 3 / 8][-1]
     assert stage.cuff_mmhg == pytest.approx(140 - 8 / 3 * (last_q_s + 0.15 - 3), abs=0.2)
     assert stage.pulse_rate_bpm == pytest.approx(75, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("given", "source"),
+    [
+        ({"sbp": 124, "dbp": 95}, "given"),
+        ({"dbp": 95}, "given and measured"),
+        ({"last_beat_s": 19.9}, "given and measured"),
+    ],
+)
+def test_an_observers_dbp_ends_the_sounds(given, source):
+    (stage,) = find_stages(FALL, unclassified, given)
+    assert stage.pressures_from == source and 94.5 < stage.cuff_mmhg < 98
+    assert stage.qkd_ms == pytest.approx(150 + 2 * (stage.cuff_mmhg - 75), abs=6)
+    (warning,) = stage.warnings
+    assert "go on as loudly below the given DBP" in warning
+
+
+def test_a_right_reading_gives_no_warning_and_overrules_the_detector():
+    rejected = with_findings(Reading("auscultatory"), [Finding("never-vanish", "Mind this.", "rejected")])
+    (stage,) = find_stages(FALL, lambda recording: rejected, {"dbp": 75})
+    assert (stage.qkd_ms, stage.warnings) == (pytest.approx(150, abs=8), ())
+    (stage,) = find_stages(FALL, unclassified, {"dbp": 40})
+    assert stage.qkd_ms is None and "outside the recorded deflation" in stage.reason
+
+
+def test_a_study_keeps_its_columns_and_its_failed_stages(cli, tmp_path):
+    write_recording(make_hold(0.15), tmp_path / "hold.csv")
+    write_recording(FALL, tmp_path / "fall.csv")
+    rows = [
+        *("fall.csv,a,rest,124,90,x,doubtful,Noisy end.", "gone.csv,a,1,,,x,,", "hold.csv,a,3,,,x,,"),
+        *("gone.csv,a,rest,,,y,,", "hold.csv,a,2,,,y,,"),
+    ]
+    (tmp_path / "m.csv").write_text("\n".join(["file,subject,stage,sbp,dbp,drug,quality,warnings", *rows]))
+    outcome = cli("qkd", "--manifest", tmp_path / "m.csv", "--out", tmp_path / "out")
+    assert all(
+        words in outcome.stdout for words in ("a, drug x", "a, drug y", "by the given reading", "failed")
+    )
+    stages = pd.read_csv(tmp_path / "out" / "stages.csv", dtype={"stage": str})
+    assert (stages["stage"] + stages["drug"]).tolist() == ["restx", "1x", "3x", "resty", "2y"]
+    assert stages["qkd_ms"].isna().tolist() == [False, True, False, True, False]
+    assert stages["qkd_ms"][0] == pytest.approx(150 + 2 * (91 - 75), abs=7) and stages["dbp"][0] == 90
+    assert "Noisy end." in stages["warnings"][0]
+    assert "Noisy end." in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert set(pd.read_csv(tmp_path / "out" / "beats.csv")["drug"]) == {"x", "y"}
+    drawn = pd.read_csv(tmp_path / "out" / "stages_figure.csv").dropna(subset="x_name")
+    assert drawn.sort_values("x")["x_name"].unique().tolist() == ["rest", "1", "2", "3"]
+
+
+def test_stages_are_put_in_order_across_tests():
+    tests = [["rest", "stage 1", "stage 3", "stage 4", "recovery"], ["rest", "stage 2"]]
+    assert in_order(tests) == ["rest", "stage 1", "stage 2", "stage 3", "stage 4", "recovery"]
+    assert in_order([["lying", "walking", "running"], ["lying", "sitting"]])[:2] == ["lying", "sitting"]
+
+
+def test_rows_without_a_stage_are_not_silently_an_exercise_test(tmp_path):
+    for name, qkd_s in (("left", 0.15), ("right", 0.14)):
+        write_recording(make_hold(qkd_s), tmp_path / f"{name}.csv")
+    (tmp_path / "m.csv").write_text("file,subject,dbp,arm\nleft.csv,a,75,l\nright.csv,a,75,r\n")
+    left, right = measure_study(read_manifest(tmp_path / "m.csv"))
+    assert "left.csv is taken for it" in right.warnings[0]
+    low, high = right.stages[0].contractility_range
+    assert left.stages[0].contractility_range == (1, 1) and high - low > 0.04

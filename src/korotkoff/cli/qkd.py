@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -36,7 +35,7 @@ def command(
     ] = None,
     manifest: Annotated[
         Path | None,
-        typer.Option(help="An exercise test's stages: file, and subject, stage and dbp if known."),
+        typer.Option(help="An exercise test's stages: file, and subject, stage, sbp and dbp if known."),
     ] = None,
     sound_file: SoundFile = None,
     sound_offset: Annotated[
@@ -62,12 +61,13 @@ def command(
         )
 
     from korotkoff.qkd.estimate import measure_qkd, measure_study
+    from korotkoff.qkd.protocol import place_rows
     from korotkoff.qkd.report.tables import Entry, group_tests, stage_rows
 
     folder = out or (STUDY_FOLDER if manifest else None)
     outputs.reads(manifest, *(file for row in rows for file in row.files))
     outputs.claim_folder(folder, "report.html", "summary.json", "stages.csv", "beats.csv")
-    outcomes = measure_study(rows) if manifest else []
+    outcomes, places = (measure_study(rows), place_rows(rows)) if manifest else ([], [])
     entries: list[Entry] = []
 
     def process(item: Input) -> QkdResult:
@@ -75,11 +75,10 @@ def command(
             outcome = outcomes[item.number - 1] if manifest else measure_qkd(item.read()[0])
         except KorotkoffError as error:
             outcome = error
-        row = replace(item.row, name=item.name)
-        entries.append(Entry.of_row(row, outcome) if manifest else Entry(item.name, outcome))
+        entries.append(Entry(item.name, outcome, *((item.row, places[item.number - 1]) if manifest else ())))
         if isinstance(outcome, KorotkoffError):
             raise outcome
-        if any(stage.method == "deflation" for stage in outcome.stages):  # a hold needs no detector
+        if any("measured" in (stage.pressures_from or "") for stage in outcome.stages):
             from korotkoff.pressure.detectors import load_detector
 
             outputs.uses(load_detector())

@@ -92,10 +92,10 @@ def _settings(changes: list[str]) -> dict[str, str]:
 def _solve_stages(path: Path, as_json: bool) -> None:
     from korotkoff.io.tables.load import load_table
     from korotkoff.qkd.contractility import Load, estimate_contractility
+    from korotkoff.qkd.protocol import stage_name
     from korotkoff.qkd.report.tables import index_text
-    from korotkoff.qkd.stages import stage_name
 
-    table = load_table(path, STAGE_COLUMNS, STAGE_COLUMNS, _STAGE_ALIASES)
+    table = load_table(path, STAGE_COLUMNS, (*STAGE_COLUMNS, "uncertainty_ms"), _STAGE_ALIASES)
     if "subject" in table.frame and table.frame["subject"].nunique() > 1:
         raise KorotkoffError("holds more than one subject", "Give each test a table of its own", path)
     loads, shown = [], []
@@ -104,12 +104,19 @@ def _solve_stages(path: Path, as_json: bool) -> None:
         with located(f"{path}, row {number}"):
             if blank := [name for name in STAGE_COLUMNS if math.isnan(row[name])]:
                 raise KorotkoffError(f"{blank[0]} is empty", "Fill it in, or remove the row")
-            loads.append(Load(*(float(row[name]) for name in STAGE_COLUMNS)))
+            values = {name: float(row.get(name, math.nan)) for name in (*STAGE_COLUMNS, "uncertainty_ms")}
+            loads.append(Load(**{name: value for name, value in values.items() if not math.isnan(value)}))
             found = estimate_contractility(loads[0], loads[-1])
-        given = {"stage": row.get("stage") or stage_name(len(solved)), **vars(loads[-1])}
+        given = {
+            "stage": row.get("stage") or stage_name(len(solved)),
+            **{name: values[name] for name in STAGE_COLUMNS},
+        }
         solved.append(given | {"contractility": found.index, "contractility_range": (found.low, found.high)})
         shown.append(given | {"contractility": index_text(found.index, found.low, found.high)})
     if as_json:
         print_json(path, {"stages": solved})
     else:
-        print_table(f"{path}: the model's contractility over rest, with its range over compliance", shown)
+        errors = "and the QKDs' errors" if any(load.uncertainty_ms for load in loads) else "alone"
+        print_table(
+            f"{path}: the model's contractility over rest, with its range over compliance {errors}", shown
+        )

@@ -87,8 +87,7 @@ def command(
         entries.append(tables.Entry(item.name, item.row, result, sound_offset_s=offset_s))
         for warning in result.warnings:
             log.warning("%s: %s", item, warning)
-        made_by = outputs.origin.of(*item.row.files).to_plain()
-        return {"sound_offset_s": offset_s, **to_plain(result), "made_by": made_by}
+        return {"sound_offset_s": offset_s, **to_plain(result)}
 
     def show(item: Input, _: object) -> None:
         if not is_list and (result := entries[-1].result):
@@ -118,7 +117,7 @@ def command(
             log.info("Wrote %s", path)
 
     listed = track(inputs, "Measuring sounds") if is_list and not as_json else inputs
-    for_each_deflation(listed, process, show, as_json, then=finish)
+    for_each_deflation(listed, process, show, as_json, then=finish, outputs=outputs)
 
 
 def _check_by(by: str, inputs: list[Input], manifest: Path | None, drawn: bool) -> None:

@@ -1,4 +1,4 @@
-"""The ventricle and artery model of Türkmen and İder (2001), at steady state.
+"""Solve the ventricle and artery model of Türkmen and İder (2001) at steady state.
 
     E(t)    = emax ((1 − floor) h(t) + floor)     h is a trapezoid that lasts ts
     q       = max(E V − Pap, 0) / rav             V returns to vlv at each beat

@@ -8,6 +8,7 @@ stretched, by one factor for all stages, until it explains the resting QKD.
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -16,7 +17,9 @@ from korotkoff.qkd.circulation import Circulation, match_beat
 
 EXTREME_COMPLIANCES = ({"cap": 0.6, "cad": 0.04}, {"cap": 1.8, "cad": 0.12})  # the ends of Table 6
 WEAKEST_EMAX_PER_MMHG = 1.2 / 80  # Table 5's first row, scaled with DBP so that the valve still opens
-RANGES = {"qkd_ms": (25, 500), "dbp_mmhg": (35, 160), "pulse_rate_bpm": (25, 240)}
+RANGES = {"qkd_ms": (25, 500), "dbp_mmhg": (35, 160), "pulse_rate_bpm": (25, 240), "uncertainty_ms": (0, 500)}
+STANDARD_ERRORS = 1.96  # for a 95 % interval
+NUDGE_MS = 2.0  # the step over which the index's slope against a QKD is taken
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Load:
     qkd_ms: float
     dbp_mmhg: float
     pulse_rate_bpm: float
+    uncertainty_ms: float = 0.0  # the standard error of the QKD
 
     def __post_init__(self) -> None:
         for name, (lowest, highest) in RANGES.items():
@@ -38,7 +42,10 @@ class Load:
 
 @dataclass(frozen=True)
 class Contractility:
-    """Emax over its value at rest: at Table 2's compliance, and from the stiffest artery to the softest."""
+    """Emax over its value at rest, at Table 2's compliance.
+
+    The range runs from the stiffest artery to the softest, and on by the 95 % interval of the two QKDs.
+    """
 
     index: float
     low: float
@@ -51,11 +58,26 @@ def estimate_contractility(rest: Load, stage: Load) -> Contractility:
     Raises:
         KorotkoffError: No steady state of the model has these values.
     """
+    if stage is rest:
+        return Contractility(1.0, 1.0, 1.0)
     indices = [_index(rest, stage, {})]
     for compliance in EXTREME_COMPLIANCES:
         with suppress(KorotkoffError):  # the data rule that compliance out
             indices.append(_index(rest, stage, compliance))
-    return Contractility(indices[0], min(indices), max(indices))
+    # The two errors are independent, so their effects on the index's logarithm add as squares.
+    effects = [
+        load.uncertainty_ms / NUDGE_MS * math.log(_index(*nudged, {}) / indices[0])
+        for load, nudged in ((rest, (_sooner(rest), stage)), (stage, (rest, _sooner(stage))))
+        if load.uncertainty_ms
+    ]
+    margin = math.exp(STANDARD_ERRORS * math.hypot(*effects))
+    return Contractility(indices[0], min(indices) / margin, max(indices) * margin)
+
+
+def _sooner(load: Load) -> Load:
+    """Nudge a QKD down, as the model may have no steady state for a longer one. At its limit, go up."""
+    has_room = load.qkd_ms - NUDGE_MS >= RANGES["qkd_ms"][0]
+    return replace(load, qkd_ms=load.qkd_ms + (-NUDGE_MS if has_room else NUDGE_MS))
 
 
 def _index(rest: Load, stage: Load, compliance: dict[str, float]) -> float:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,9 +12,11 @@ from korotkoff.errors import KorotkoffError, located
 from korotkoff.io.options import ReadOptions
 from korotkoff.io.read import read_recording
 from korotkoff.io.tables.manifest import ManifestRow
+from korotkoff.io.tables.marks import given_pressures, given_reading
 from korotkoff.pressure.reading import Reading
 from korotkoff.progress import track
-from korotkoff.qkd.stages import FAR_APART_MMHG, QkBeat, Stage, find_stages, stage_name, with_contractility
+from korotkoff.qkd.protocol import REST, Place, place_rows
+from korotkoff.qkd.stages import FAR_APART_MMHG, QkBeat, Stage, failed_stage, find_stages, with_contractility
 from korotkoff.recording import Recording
 from korotkoff.result import Result, frame_of
 from korotkoff.signals.cuff.zero import check_zero
@@ -24,8 +25,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from korotkoff.report.figures import Drawing
-
-REST = re.compile(r"(stage|step)?[\s_-]*0+(\.0+)?|rest(ing)?|baseline", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,7 @@ class QkdResult(Result):
         beats: The sounds of all stages.
         warnings: Those of all stages, and the reasons of any that have no QKD.
         is_whole_test: False for a manifest's row that is one stage of a test.
+        notes: Those of `warnings` that concern the recording, and no one stage.
     """
 
     _SHOWN = ("qkd_ms", "uncertainty_ms", "stages", "beats", "warnings")
@@ -47,6 +47,7 @@ class QkdResult(Result):
     stages: tuple[Stage, ...]
     warnings: tuple[str, ...]
     is_whole_test: bool = field(default=True, repr=False)
+    notes: tuple[str, ...] = field(default=(), repr=False)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each sound, with its stage and that stage's QKD."""
@@ -61,12 +62,19 @@ class QkdResult(Result):
         return stages_figure(self.stages)
 
 
-def measure_qkd(recording: Recording | str | Path, options: ReadOptions | None = None) -> QkdResult:
+def measure_qkd(
+    recording: Recording | str | Path,
+    options: ReadOptions | None = None,
+    *,
+    sbp_mmhg: float | None = None,
+    dbp_mmhg: float | None = None,
+) -> QkdResult:
     """Time the Korotkoff sounds after the ECG's Q onset, in each hold or deflation of the cuff.
 
     Args:
         recording: A Recording or a file, with ECG and sound. Without a cuff it counts as one hold.
         options: Which channels of the file to use, where their names do not say.
+        sbp_mmhg, dbp_mmhg: Where a deflation's sounds begin and end. What is not given is measured.
 
     Raises:
         KorotkoffError: There is no ECG, no sound that follows it, or there are too few beats.
@@ -79,12 +87,12 @@ def measure_qkd(recording: Recording | str | Path, options: ReadOptions | None =
     """
     if not isinstance(recording, Recording):
         recording = read_recording(recording, options)
-    stages, notes = _stages(recording)
+    stages, notes = _stages(recording, given_pressures(sbp_mmhg, dbp_mmhg))
     return _result(with_contractility(stages), notes)
 
 
 def measure_study(rows: Sequence[ManifestRow]) -> list[QkdResult | KorotkoffError]:
-    """A result or an error for each row. Rows of one `subject` and `repeat` are the stages of one test.
+    """A result or an error for each row, which `place_rows` makes a stage of a test.
 
     Contractility is relative to the row whose `stage` is rest or 0, or else to the test's first row.
     Several measurements in a stage's file are repeats of that stage.
@@ -92,17 +100,18 @@ def measure_study(rows: Sequence[ManifestRow]) -> list[QkdResult | KorotkoffErro
     errors: dict[int, KorotkoffError] = {}
     stages: dict[int, list[Stage]] = {}
     notes: dict[int, tuple[str, ...]] = {}
-    tests: dict[tuple[str, str], list[int]] = defaultdict(list)
+    tests: dict[str, list[int]] = defaultdict(list)
+    places = place_rows(rows)
     for number, row in enumerate(track(rows, "Timing sounds")):
-        tests[row.subject, row.repeat].append(number)
+        tests[places[number].test].append(number)
         try:
-            stages[number], notes[number] = _stages(row.read())
+            stages[number], notes[number] = _stages(row.read(), given_reading(row))
         except KorotkoffError as error:
-            stages[number], errors[number] = [Stage("", "hold", 0, 0, reason=error.with_flags)], error
+            stages[number], errors[number] = [failed_stage("", error)], error
 
     related: dict[int, list[Stage]] = {}
     for test in tests.values():
-        related |= _relate({number: (rows[number], stages[number]) for number in test})
+        related |= _relate({number: (rows[number], stages[number]) for number in test}, places)
     return [
         errors.get(number)
         or replace(
@@ -113,10 +122,12 @@ def measure_study(rows: Sequence[ManifestRow]) -> list[QkdResult | KorotkoffErro
     ]
 
 
-def _relate(test: dict[int, tuple[ManifestRow, list[Stage]]]) -> dict[int, list[Stage]]:
+def _relate(
+    test: dict[int, tuple[ManifestRow, list[Stage]]], places: Sequence[Place]
+) -> dict[int, list[Stage]]:
     """The stages of one test's rows, named and with contractility. Rows that are whole tests are left out."""
     labels = {number: row.extra.get("stage") for number, (row, _) in test.items()}
-    names = {number: labels[number] or stage_name(place) for place, number in enumerate(test)}
+    names = {number: places[number].stage for number in test}
     rest = min(test, key=lambda n: (not REST.fullmatch(labels[n] or ""), not REST.fullmatch(names[n])))
     parts = [n for n, (_, stages) in test.items() if len(stages) == 1 or (labels[n] and len(test) > 1)]
     if not parts:
@@ -138,6 +149,16 @@ def _relate(test: dict[int, tuple[ManifestRow, list[Stage]]]) -> dict[int, list[
             f"The file of {names[rest]} holds {len(at_rest)} measurements, and contractility is relative to "
             f"the one from {at_rest[base].start_s:.0f} s. Choose another with the columns start and end."
         )
+    elif not labels[rest] and len(parts) > 1:
+        note = (
+            f"No row's stage says which is rest, so {test[rest][0].name} is taken for it, and the subject's "
+            "other rows for exercise. If they are not, give each a stage, or a repeat of its own."
+        )
+    elif sum(bool(REST.fullmatch(name)) for name in names.values()) > 1:
+        note = (
+            f"Several rows are rest, and contractility is relative to the first, {test[rest][0].name}. "
+            "If they belong to different tests, number those in the column repeat."
+        )
     elif not REST.fullmatch(names[rest]):
         note = f"No row's stage is rest, so contractility is relative to the first row, {names[rest]}."
     related: dict[int, list[Stage]] = defaultdict(list)
@@ -157,13 +178,13 @@ def _as_listed(stage: Stage, name: str, dbp_mmhg: float | None) -> Stage:
     return replace(stage, stage=name, warnings=warnings)
 
 
-def _stages(recording: Recording) -> tuple[list[Stage], tuple[str, ...]]:
+def _stages(recording: Recording, given: Mapping[str, float]) -> tuple[list[Stage], tuple[str, ...]]:
     """The stages, and what else the user should know about the recording."""
     with located(recording.source):
         findings = [*recording.findings, *(check_zero(recording.cuff) if recording.cuff else ())]
         if grave := [finding.text for finding in findings if finding.quality == "rejected"]:
             raise KorotkoffError("there is no QKD", " ".join(grave))
-        stages = find_stages(recording, _read_deflation)
+        stages = find_stages(recording, _read_deflation, given)
         if not any(stage.beats for stage in stages):
             raise KorotkoffError(" ".join([stages[0].reason or "", *(finding.text for finding in findings)]))
     told = {text for stage in stages for text in stage.warnings}
@@ -188,4 +209,11 @@ def _result(stages: Sequence[Stage], notes: Sequence[str]) -> QkdResult:
         for text in filter(None, (stage.reason and f"There is no QKD, as {stage.reason}", *stage.warnings))
     ]
     beats = tuple(beat for stage in stages for beat in stage.beats)
-    return QkdResult(stages[0].qkd_ms, stages[0].uncertainty_ms, beats, tuple(stages), (*warnings, *notes))
+    return QkdResult(
+        stages[0].qkd_ms,
+        stages[0].uncertainty_ms,
+        beats,
+        tuple(stages),
+        (*warnings, *notes),
+        notes=tuple(notes),
+    )

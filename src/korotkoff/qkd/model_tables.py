@@ -1,4 +1,4 @@
-"""Tables 3 to 6 of Türkmen and İder (2001), computed beside the printed values."""
+"""Compute Tables 3 to 6 of Türkmen and İder (2001), beside the printed values."""
 
 from __future__ import annotations
 

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Literal
 
 import numpy as np
 
 from korotkoff.errors import KorotkoffError
+from korotkoff.findings import effect_of
+from korotkoff.io.tables import marks
 from korotkoff.pressure.checks import SILENT_BEATS
 from korotkoff.pressure.reading import Reading
 from korotkoff.qkd.contractility import Load, estimate_contractility
 from korotkoff.qkd.deflation import FallingSounds, time_falling_sounds
 from korotkoff.qkd.hold import ENOUGH_SOUNDS, HOLD_IT, LEAD_S, TAIL_S, HeldSounds, time_held_sounds
+from korotkoff.qkd.protocol import stage_name
 from korotkoff.recording import Floats, Recording, Signal
 from korotkoff.result import Brief
 from korotkoff.signals.cuff.holds import Hold, Inflation, cuff_level, find_inflations
-from korotkoff.signals.cuff.pulses import Deflation, find_deflation, mean_rate_bpm
+from korotkoff.signals.cuff.pulses import Deflation, find_deflation, find_pulses, mean_rate_bpm
 from korotkoff.signals.damage import Damage, damage_in, find_damage, intact
 from korotkoff.signals.ecg import find_qrs
 from korotkoff.signals.frozen import mark_frozen_channels
@@ -31,13 +35,17 @@ WIDEST_SPREAD_MS = 30.0
 HIGHEST_DBP_MMHG = 125.0
 LONGEST_PAUSE = 1.8  # usual intervals; a longer one has lost a beat
 PULSE_AFTER_Q_S = (0.08, 0.8)  # when a cuff pulse can peak
-TOO_FAINT = ("no-sounds", "lost-in-noise")  # for the classifier; the ECG may still show them
+USUAL_PEAK_S = 0.3  # after the Q onset; it stands in for the peaks of a cuff that shows no pulses
 STEP_DOWN_MMHG = 5.0
 FAR_APART_MMHG = 15.0
 PULSE_PRESSURE_MMHG = 35.0  # a hold this far above the next cannot be near DBP as well
 # Shorter gaps are bridged. An ECG's gap matters only if it can hide a whole complex.
 HARMLESS_S = {"sound": 0.01, "ecg": 0.1, "cuff": 0.5}
 BEAT_S = 0.4  # from a Q onset to the end of its sound
+ONE_READING = (
+    "One given reading cannot serve several deflations, so the detector chose the sounds. "
+    "Give each deflation a row, with its number in the column deflation."
+)
 RECORD_AGAIN = "Check the leads and the logger, and record again"
 
 # The reading of one deflation, as `measure` decides it, or None where the cuff shows no pulses.
@@ -71,7 +79,8 @@ class Stage(Brief):
         uncertainty_ms: The standard error of the sounds' timing; the Q onset's own error is not in it.
         cuff_mmhg: The held pressure, or the pressure at a deflation's last sound.
         contractility: The model's Emax over its value at rest.
-        contractility_range: The same, from the stiffest plausible artery to the softest.
+        contractility_range: The same, over the plausible arteries and the 95 % interval of the QKDs.
+        pressures_from: For a deflation, whether the ends of its sounds were "given" or "measured".
     """
 
     _SHOWN = ("stage", "method", "qkd_ms", "uncertainty_ms", "sounds", "contractility", "reason", "warnings")
@@ -89,12 +98,14 @@ class Stage(Brief):
     contractility_range: tuple[float, float] | None = None
     reason: str | None = None
     warnings: tuple[str, ...] = ()
+    pressures_from: str | None = None
     beats: tuple[QkBeat, ...] = field(default=(), repr=False)
     traces: Traces = field(default=Traces(), repr=False, compare=False)
 
 
-def stage_name(number: int) -> str:
-    return f"stage {number}" if number else "rest"
+def failed_stage(name: str, error: KorotkoffError) -> Stage:
+    """What stands in a test for a file that gave no stage. It has no length, and its method is void."""
+    return Stage(name, "hold", 0, 0, reason=error.with_flags)
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,42 +197,81 @@ def _plain_average(sound: Signal, held: HeldSounds) -> Signal:
     return Signal(epochs.mean(axis=0), sound.rate_hz, start_s=-LEAD_S)
 
 
-def _time_deflation(channels: _Channels, inflation: Inflation, classify: Classifier) -> Stage:
+def _time_deflation(
+    channels: _Channels, inflation: Inflation, classify: Classifier, given: Mapping[str, float]
+) -> Stage:
     span_s = inflation.start_s - 3, inflation.end_s + 3
     part = Recording(channels.recording.require("cuff").between(*span_s), channels.sound.between(*span_s))
     stage = Stage("", "deflation", round(inflation.start_s, 2), round(inflation.end_s, 2))
-    left_out = channels.left_out(inflation.start_s, inflation.end_s)
+    warnings, ends = [*channels.left_out(inflation.start_s, inflation.end_s)], marks.given_ends(given)
     try:
         fall = find_deflation(part.require("cuff"))
         q_onset_s = channels.beats_in(fall.start_s, fall.end_s)
-        reading = classify(part) if len(q_onset_s) else None
+        reading = classify(part) if len(q_onset_s) and len(ends) < 2 else None
+        pulse_s = np.array([beat.time_s for beat in reading.beats if beat.korotkoff] if reading else [])
+        has_first = len(pulse_s) > 0 or "sbp" in ends
+        if ends and len(q_onset_s):
+            # QKD needs no sound from SBP, so the cuff may well start below it.
+            marks.check_reading(fall, {end: given[end] for end in given.keys() & {"dbp"}})
+            pulse_s, notes = _given_pulses_s(part.require("cuff"), q_onset_s, pulse_s, given)
+            warnings += notes
         intact_s = channels.undamaged(q_onset_s)
-        korotkoff = _sounding(reading, intact_s)
+        korotkoff = _sounding(pulse_s, intact_s)
         found = time_falling_sounds(channels.sound.between(fall.start_s, fall.end_s), intact_s, korotkoff)
     except KorotkoffError as error:
-        return replace(stage, reason=" ".join([error.with_flags, *left_out]))
-    beats, warnings = channels.timed(found.q_onset_s, found.qk_ms), [*left_out]
+        return replace(stage, reason=" ".join([error.with_flags, *warnings]))
+    beats = channels.timed(found.q_onset_s, found.qk_ms)
     stage = replace(
         stage,
         start_s=round(fall.start_s, 2),
         end_s=round(fall.end_s, 2),
         pulse_rate_bpm=_rate_bpm(q_onset_s),
         cuff_mmhg=beats[-1].cuff_mmhg,
+        pressures_from=marks.pressures_from(given),
     )
-    if fault := _why_not_dbp(channels, fall, found) or _why_rejected(reading):
+    if "dbp" in ends:  # the detector's doubts about that end are void
+        reading = None
+    if fault := _why_not_dbp(channels, fall, found, "dbp" in ends) or _why_rejected(reading):
         return replace(stage, sounds=len(beats), beats=beats, reason=fault.with_flags)
     if korotkoff is None:
         warnings.append("The classifier found no Korotkoff beats, so loudness alone chose them.")
-    elif reading:
-        if untimed := int(korotkoff.sum()) - len(beats):
-            warnings.append(f"{untimed} of the {korotkoff.sum()} Korotkoff beats are too faint to time.")
-        warnings += [each.text for each in reading.findings if each.quality != "good" and each.end != "sbp"]
+    else:
+        expected = int(np.sum(korotkoff & (has_first | (intact_s >= found.q_onset_s[0]))))
+        if untimed := expected - len(beats):
+            warnings.append(f"{untimed} of the {expected} Korotkoff beats are too faint to time.")
+        if found.goes_on:
+            warnings.append(
+                "The sounds go on as loudly below the given DBP. If it is too high, QKD reads long."
+            )
+        if reading:
+            warnings += [
+                each.text for each in reading.findings if each.quality != "good" and each.end != "sbp"
+            ]
     return _measured(replace(stage, warnings=tuple(warnings)), found.qkd_ms, found.uncertainty_ms, beats)
 
 
-def _sounding(reading: Reading | None, q_onset_s: Floats) -> Mask | None:
-    """Which beats of the ECG the reading calls Korotkoff beats; None if it heard none."""
-    pulse_s = np.array([beat.time_s for beat in reading.beats if beat.korotkoff] if reading else [])
+def _given_pulses_s(
+    cuff: Signal, q_onset_s: Floats, detected_s: Floats, given: Mapping[str, float]
+) -> tuple[Floats, list[str]]:
+    """The peaks of the pulses from SBP to DBP. `detected_s` supplies an end that is not given."""
+    try:
+        pulses = find_pulses(cuff)
+        beat_s, cuff_mmhg = pulses.time_s, pulses.cuff_mmhg.round(1)
+    except KorotkoffError:
+        beat_s, level = q_onset_s + USUAL_PEAK_S, cuff_level(cuff)
+        cuff_mmhg = np.interp(beat_s, level.times_s, level.samples).round(1)
+    heard_mmhg = np.interp(detected_s, beat_s, cuff_mmhg).round(1).tolist() or [None]
+    reading = marks.complete_reading(given, beat_s, cuff_mmhg, {"sbp": heard_mmhg[0], "dbp": heard_mmhg[-1]})
+    if np.isinf(reading["dbp"]):
+        return detected_s, []
+    korotkoff, notes = marks.label_by_reading(reading, beat_s, cuff_mmhg)
+    if not korotkoff.any():
+        raise KorotkoffError("no beat lies between SBP and the given DBP", "Correct the reading")
+    return beat_s[korotkoff], notes
+
+
+def _sounding(pulse_s: Floats, q_onset_s: Floats) -> Mask | None:
+    """Which beats of the ECG these pulses belong to; None if there are no pulses."""
     if not len(pulse_s):
         return None
     since_s = pulse_s - q_onset_s[:, None]
@@ -234,15 +284,17 @@ def _why_rejected(reading: Reading | None) -> KorotkoffError | None:
         return None
     if texts := [finding.text for finding in reading.findings if finding.quality == "rejected"]:
         return KorotkoffError("the deflation's pressure reading is rejected", " ".join(texts))
-    if reading.method == "oscillometric" and reading.findings[0].code not in TOO_FAINT:
+    if reading.method == "oscillometric" and not effect_of(reading.findings[0]).too_faint:
         return KorotkoffError(
             "the deflation's pressure reading sets the sounds aside", reading.findings[0].text
         )
     return None
 
 
-def _why_not_dbp(channels: _Channels, fall: Deflation, found: FallingSounds) -> KorotkoffError | None:
-    """The last sound is at DBP only if intact, silent beats directly follow it."""
+def _why_not_dbp(
+    channels: _Channels, fall: Deflation, found: FallingSounds, is_given: bool
+) -> KorotkoffError | None:
+    """The last sound is at DBP only if intact beats directly follow it: silent ones, unless DBP is given."""
     all_s = channels.beats_in(fall.start_s, fall.end_s)
     ending_s = all_s[all_s >= found.last_s][: SILENT_BEATS + 1]
     is_cut_short = len(ending_s) <= SILENT_BEATS
@@ -255,14 +307,14 @@ def _why_not_dbp(channels: _Channels, fall: Deflation, found: FallingSounds) -> 
     longest_s = max(LONGEST_PAUSE * np.median(intervals_s), 1.3 * np.quantile(intervals_s, 0.85))
     if (pause_s := np.diff([*ending_s, until_s]).max()) > longest_s:
         return KorotkoffError(f"the ECG shows no beat for {pause_s:.1f} s, {hidden}", RECORD_AGAIN)
-    if is_cut_short:
+    if is_cut_short and not is_given:
         return KorotkoffError(
             f"the sounds go on until the deflation ends at {fall.end_mmhg:.0f} mmHg, so DBP is not reached",
             "Let the cuff down further",
         )
     if found.cuts_out:
         return KorotkoffError(f"the sound cuts out after {found.last_s:.1f} s, {hidden}", RECORD_AGAIN)
-    if found.goes_on:
+    if found.goes_on and not is_given:
         return KorotkoffError(
             f"the sounds go on as loudly after the last Korotkoff beat, at {found.last_s:.1f} s",
             "Check the cuff's trace there, or hold the cuff just above DBP",
@@ -270,8 +322,13 @@ def _why_not_dbp(channels: _Channels, fall: Deflation, found: FallingSounds) -> 
     return None
 
 
-def find_stages(recording: Recording, classify: Classifier) -> list[Stage]:
-    """Each hold near DBP and each deflation, in order. Without a cuff, the recording is one hold."""
+def find_stages(
+    recording: Recording, classify: Classifier, given: Mapping[str, float] | None = None
+) -> list[Stage]:
+    """Each hold near DBP and each deflation, in order. Without a cuff, the recording is one hold.
+
+    `given` holds an observer's pressures or marked beats. They choose the sounds of a lone deflation.
+    """
     recording = mark_frozen_channels(recording)
     sound = recording.require("sound")
     qrs = find_qrs(recording.require("ecg"))
@@ -291,11 +348,15 @@ def find_stages(recording: Recording, classify: Classifier) -> list[Stage]:
             f"{level.samples.max():.3g} mmHg",
             f"{HOLD_IT}. If it was, check --cuff, --cuff-scale and --cuff-offset",
         )
+    is_lone = sum(inflation.deflates for inflation in inflations) == 1
     groups: list[list[Stage]] = []
     for inflation in inflations:
         holds = [] if inflation.deflates_last else [_time_hold(channels, hold) for hold in inflation.holds]
         if inflation.deflates and not any(hold.sounds for hold in holds):
-            groups.append([_time_deflation(channels, inflation, classify)])
+            stage = _time_deflation(channels, inflation, classify, (is_lone and given) or {})
+            if given and not is_lone and not stage.reason:
+                stage = replace(stage, warnings=(*stage.warnings, ONE_READING))
+            groups.append([stage])
             continue
         for number, hold in enumerate(holds):
             if groups and _same_stage(groups[-1], hold, emptied=number == 0):
@@ -313,6 +374,7 @@ def with_contractility(
         return list(stages)
     dbp_mmhg = dbp_mmhg or [None] * len(stages)
 
+    @cache  # so that the baseline is the same object as itself, and gets no range
     def load(number: int) -> Load:
         stage, pressure = stages[number], dbp_mmhg[number] or stages[number].cuff_mmhg
         if stage.qkd_ms is None or stage.pulse_rate_bpm is None:
@@ -321,7 +383,7 @@ def with_contractility(
             raise KorotkoffError(
                 f"{stage.stage} has no DBP", "Record the cuff, or give the manifest a dbp column"
             )
-        return Load(stage.qkd_ms, pressure, stage.pulse_rate_bpm)
+        return Load(stage.qkd_ms, pressure, stage.pulse_rate_bpm, stage.uncertainty_ms or 0.0)
 
     def estimated(number: int, stage: Stage) -> Stage:
         try:

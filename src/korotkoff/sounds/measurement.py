@@ -19,7 +19,7 @@ from korotkoff.pressure.decide import TAP_REACH_S
 from korotkoff.pressure.decode import check_dbp_phase
 from korotkoff.pressure.detectors import load_detector
 from korotkoff.pressure.measurement import read_pressure
-from korotkoff.pressure.reading import tenths
+from korotkoff.pressure.reading import Reading, tenths
 from korotkoff.recording import Floats, Recording, Signal
 from korotkoff.signals.cuff.pulses import CuffPulses, find_pulses, steepest_rises_s
 from korotkoff.signals.cuff.zero import check_zero
@@ -98,9 +98,8 @@ def measure_sounds(
     and İder 2001, doi:10.1088/0967-3334/22/3/302. The other measures and the phases' rules are our own.
     """
     loaded = recording if isinstance(recording, Recording) else read_recording(recording, options)
-    given = {end: float(mmhg) for end, mmhg in (("sbp", sbp_mmhg), ("dbp", dbp_mmhg)) if mmhg is not None}
     with located(loaded.source):
-        return _measure(loaded, given, checkpoint, trust, dbp_phase)
+        return _measure(loaded, marks.given_pressures(sbp_mmhg, dbp_mmhg), checkpoint, trust, dbp_phase)
 
 
 def measure_row(
@@ -127,10 +126,6 @@ def is_detected(row: ManifestRow) -> bool:
     return not all(has_end[end] or row.extra.get(mark) for end, mark in marks.MARKS.items())
 
 
-def _given_ends(given: Mapping[str, float]) -> set[str]:
-    return {end for end, mark in marks.MARKS.items() if end in given or mark in given}
-
-
 def _measure(
     recording: Recording,
     given: Mapping[str, float],
@@ -146,29 +141,25 @@ def _measure(
         )
     recording = mark_frozen_channels(recording)
     sound, pulses = recording.require("sound"), find_pulses(recording.cuff) if recording.cuff else None
+    prepared = prepare_sound(sound) if pulses else None
     if pulses and given:
         marks.check_reading(pulses.deflation, given)
-    if pulses and len(_given_ends(given)) == 2:
+    if pulses and len(marks.given_ends(given)) == 2:
         findings = (*recording.findings, *check_zero(recording.require("cuff")))
         unheard = np.zeros(len(pulses.time_s), bool)
         beats = _Beats(pulses.time_s, unheard, pulses, pulses.pulse_rate_bpm, findings=findings)
         beats = replace(beats, notes=pulses.deflation.notes)
     else:
-        beats = _detect(recording, pulses, checkpoint, trust, dbp_phase)
+        detector = load_detector(checkpoint, trust)
+        reading = read_pressure(recording, detector, dbp_phase, pulses=pulses, sound=prepared)
+        beats = _as_read(reading, recording, pulses)
     if pulses and given:
         beats = _as_given(beats, pulses, given)
-    return _describe(recording, sound, beats)
+    return _describe(recording, sound, prepared, beats)
 
 
-def _detect(
-    recording: Recording,
-    pulses: CuffPulses | None,
-    checkpoint: str | Path | None,
-    trust: str | Sequence[str] | None,
-    dbp_phase: int | None,
-) -> _Beats:
+def _as_read(reading: Reading, recording: Recording, pulses: CuffPulses | None) -> _Beats:
     """The beats as `measure` decides them. An estimate from the cuff alone marks no sounds."""
-    reading = read_pressure(recording, load_detector(checkpoint, trust), dbp_phase)
     time_s = pulses.time_s if pulses else np.array([beat.time_s for beat in reading.beats])
     korotkoff = np.isin(time_s, [beat.time_s for beat in reading.beats if beat.korotkoff])
     beats = _Beats(time_s, korotkoff, pulses, reading.pulse_rate_bpm, findings=reading.findings)
@@ -200,20 +191,20 @@ def _as_given(beats: _Beats, pulses: CuffPulses, given: Mapping[str, float]) -> 
             f"SBP {reading['sbp']:g} is not above DBP {reading['dbp']:g}", "Correct the reading"
         )
     korotkoff, notes = marks.label_by_reading(reading, pulses.time_s, cuff_mmhg)
-    ends = _given_ends(given)
+    ends = marks.given_ends(given)
     return replace(
         beats,
         korotkoff=korotkoff,
         dbp_phase=None if "dbp" in ends else beats.dbp_phase,
         sbp_mmhg=reading["sbp"],
         dbp_mmhg=reading["dbp"],
-        pressures_from="given" if len(ends) == 2 else "given and measured",
+        pressures_from=marks.pressures_from(given),
         findings=tuple(finding for finding in beats.findings if finding.end not in ends),
         notes=(*beats.notes, *notes),
     )
 
 
-def _describe(recording: Recording, sound: Signal, beats: _Beats) -> SoundsResult:
+def _describe(recording: Recording, sound: Signal, prepared: Signal | None, beats: _Beats) -> SoundsResult:
     cuff_mmhg = beats.pulses.cuff_mmhg.tolist() if beats.pulses else [None] * len(beats.time_s)
     rows = [
         SoundBeat(
@@ -227,7 +218,7 @@ def _describe(recording: Recording, sound: Signal, beats: _Beats) -> SoundsResul
     chosen = np.flatnonzero(beats.korotkoff & recorded_beats(sound, beats.time_s))
     if len(chosen):
         rise_s = steepest_rises_s(beats.pulses) if beats.pulses else None
-        expected_s, is_on_ridge = _expected_s(sound, beats, rise_s, chosen)
+        expected_s, is_on_ridge = _expected_s(prepared, beats, rise_s, chosen)
         if not is_on_ridge and beats.pressures_from == "given":  # otherwise `measure` has checked it
             findings.append(NO_RIDGE)
         measured, top_hz = measure_acoustics(sound, expected_s, 60 / (beats.pulse_rate_bpm or 60))
@@ -256,12 +247,11 @@ def _describe(recording: Recording, sound: Signal, beats: _Beats) -> SoundsResul
 
 
 def _expected_s(
-    sound: Signal, beats: _Beats, rise_s: Floats | None, chosen: np.ndarray
+    prepared: Signal | None, beats: _Beats, rise_s: Floats | None, chosen: np.ndarray
 ) -> tuple[Floats, bool]:
     """When each chosen beat's sound is loudest, and whether the ridge of taps says so."""
-    if rise_s is None:
+    if prepared is None or rise_s is None:
         return beats.time_s[chosen], False
-    prepared = prepare_sound(sound)
     if (ridge := find_ridge(prepared, rise_s)).is_clear:
         return ridge.tap_s[chosen], True
     return track_taps(sound_level(prepared), beats.time_s[chosen], TAP_REACH_S).time_s, False

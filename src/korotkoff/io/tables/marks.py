@@ -62,10 +62,13 @@ def label_by_reading(
     return inside["sbp"] & inside["dbp"], notes
 
 
+def given_pressures(sbp_mmhg: float | None, dbp_mmhg: float | None) -> dict[str, float]:
+    return {end: float(mmhg) for end, mmhg in (("sbp", sbp_mmhg), ("dbp", dbp_mmhg)) if mmhg is not None}
+
+
 def given_reading(row: ManifestRow) -> dict[str, float]:
     """Whichever of `sbp`, `dbp`, `first_beat_s` and `last_beat_s` the row has."""
-    pressures = {"sbp": row.sbp, "dbp": row.dbp}
-    return {end: mmhg for end, mmhg in pressures.items() if mmhg is not None} | marked_beats_s(row)
+    return given_pressures(row.sbp, row.dbp) | marked_beats_s(row)
 
 
 def complete_reading(
@@ -84,13 +87,14 @@ def complete_reading(
     return reading | dict(given)
 
 
-def describe_given(given: Mapping[str, float]) -> str:
-    """Such as "SBP 124 mmHg and the marked last beat"."""
-    parts = []
-    for (end, column), which in zip(MARKS.items(), ("first", "last"), strict=True):
-        parts += [f"{end.upper()} {given[end]:g} mmHg"] if end in given else []
-        parts += [f"the marked {which} beat"] if column in given else []
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+def given_ends(given: Mapping[str, float]) -> set[str]:
+    """Which of "sbp" and "dbp" are given, as a pressure or as a marked beat."""
+    return {end for end, mark in MARKS.items() if end in given or mark in given}
+
+
+def pressures_from(given: Mapping[str, float]) -> str:
+    """How a result says where the ends of its sounds came from."""
+    return ("measured", "given and measured", "given")[len(given_ends(given))]
 
 
 def check_reading(deflation: Deflation, reference: Mapping[str, float]) -> None:

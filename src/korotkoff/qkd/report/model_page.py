@@ -1,4 +1,4 @@
-"""The page and tables of the circulation model: the paper's Figs. 2 and 5 to 7, and Tables 3 to 6."""
+"""Write the circulation model's page and tables: the paper's Figs. 2 and 5 to 7, and Tables 3 to 6."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The circulation model's results as rows, for the terminal and the page."""
+"""Put the circulation model's results into rows, for the terminal and the page."""
 
 from __future__ import annotations
 

@@ -1,19 +1,21 @@
-"""The page, tables and summary of QKD measurements."""
+"""Write the page, tables and summary of QKD measurements."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Sequence
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from korotkoff.errors import KorotkoffError
+from korotkoff.io.origin import COLUMNS
 from korotkoff.io.output import to_plain
 from korotkoff.io.result_set import ResultSet
-from korotkoff.qkd.estimate import REST
+from korotkoff.qkd.protocol import in_order, stage_number
 from korotkoff.qkd.report.tables import Entry, group_tests, stage_rows
-from korotkoff.qkd.stages import Stage
+from korotkoff.qkd.stages import QkBeat, Stage
 from korotkoff.recording import Signal
 from korotkoff.report.figure_style import FOR_SCREEN, FigureStyle
 from korotkoff.report.figures import MUTED, OURS, PAPER, Drawing, mark_data, new_figure
@@ -23,6 +25,7 @@ from korotkoff.report.provenance import DataKind, data_kind
 Block = str | Table | Picture | Notice
 
 PAPER_QKD_MS = (145, 130, 100, 90, 70)  # one subject, at rest and at Bruce stages 1 to 4
+_OWN_COLUMNS = {field.name for kind in (Stage, QkBeat) for field in fields(kind)}
 MOST_DRAWN = 12  # tests with figures of their own
 ABOUT = (
     "QKD is the delay from the onset of the ECG's Q wave to the Korotkoff sound, with the cuff near DBP "
@@ -30,8 +33,9 @@ ABOUT = (
     "10 ms from a cardiologist's besides, which mostly cancels between one person's stages."
 )
 ABOUT_INDEX = (
-    "Contractility is the circulation model's peak elastance over its value at rest, with its range from "
-    "the stiffest plausible artery to the softest. It has not been validated against a direct measure."
+    "Contractility is the circulation model's peak elastance over its value at rest, with its range over "
+    "the plausible arteries and the 95 % interval of the two QKDs. It has not been validated against a "
+    "direct measure."
 )
 
 
@@ -50,9 +54,9 @@ def write_report(
         caption = f"{data}: one line for each test. The paper's subject is real."
         overview += [ABOUT_INDEX, Picture("stages", caption, _trends(series))]
     if failed := [
-        {"File": entry.file, "Reason": getattr(entry.outcome, "with_flags", "")}
+        {"File": entry.file, "Reason": entry.outcome.with_flags}
         for entry in entries
-        if not entry.stages
+        if isinstance(entry.outcome, KorotkoffError)
     ]:
         overview.append(Table("Left out", failed))
     sections = [Section("Overview", overview)]
@@ -61,6 +65,9 @@ def write_report(
         for stage in stages:
             which = f"{stage.stage}: " if len(stages) > 1 else ""
             blocks += [Notice(which + text) for text in (stage.reason, *stage.warnings) if text]
+        blocks += [
+            Notice(f"{each.file}: {text}") for each in entries if each.test == title for text in each.notes
+        ]
         if number <= MOST_DRAWN:
             blocks += _pictures(stages, f"test{number}", data)
         sections.append(Section(title, blocks))
@@ -77,14 +84,34 @@ def write_report(
 def _write_tables(entries: Sequence[Entry], folder: Path, kind: DataKind, outputs: ResultSet) -> None:
     rows, beats = [], []
     for entry in entries:
-        about = {"file": entry.file, "subject": entry.subject, "repeat": entry.repeat}
-        rows += [about | to_plain(stage) for stage in entry.stages] or [
-            about | {"reason": getattr(entry.outcome, "with_flags", "")}
-        ]
-        beats += [about | {"stage": s.stage} | to_plain(beat) for s in entry.stages for beat in s.beats]
+        row = entry.row
+        about = {"file": entry.file, "subject": row and row.subject, "repeat": row.repeat if row else "1"}
+        study = _study_cells(entry)
+        if isinstance(entry.outcome, KorotkoffError):
+            name = next((stage.stage for stage in entry.stages), row and row.extra.get("stage"))
+            rows.append(about | {"stage": name, "reason": entry.outcome.with_flags} | study)
+            continue
+        for stage in entry.stages:
+            rows.append(about | to_plain(stage) | {"warnings": [*stage.warnings, *entry.notes]} | study)
+            beats += [about | {"stage": stage.stage} | to_plain(beat) | study for beat in stage.beats]
     outputs.write_json(folder / "summary.json", {"format_version": 1, "data": kind.text, "stages": rows})
     for name, table in (("stages", map(_flat, rows)), ("beats", beats)):
-        outputs.write_table(pd.DataFrame(table).assign(data=kind.cell), folder / f"{name}.csv")
+        frame = pd.DataFrame(table)
+        carried = dict.fromkeys(column for entry in entries for column in _study_cells(entry))
+        frame = frame[sorted(frame, key=carried.__contains__)]
+        outputs.write_table(frame.assign(data=kind.cell), folder / f"{name}.csv")
+
+
+def _study_cells(entry: Entry) -> dict[str, object]:
+    """The manifest's reading and further columns. One that has the name of ours gets `manifest_` in front."""
+    if (row := entry.row) is None:
+        return {}
+    cells = {"sbp": row.sbp, "dbp": row.dbp, **row.extra}
+    return {
+        "manifest_" * (name in _OWN_COLUMNS) + name: cell
+        for name, cell in cells.items()
+        if cell is not None and name not in ("stage", "data", *COLUMNS)
+    }
 
 
 def _flat(row: dict) -> dict:
@@ -120,16 +147,14 @@ def stages_figure(stages: Sequence[Stage]) -> Drawing:
 
 def _trends(tests: Sequence[Sequence[Stage]]) -> Drawing:
     figure, axes = new_figure(1, 3, height_in=3.4)
-    names = list(
-        dict.fromkeys(stage.stage for stages in sorted(tests, key=len, reverse=True) for stage in stages)
-    )
+    names = in_order([stage.stage for stage in stages] for stages in tests)
     measures = {
         "qkd_ms": "QKD (ms)",
         "pulse_rate_bpm": "Pulse (/min)",
         "contractility": "Contractility (× rest)",
     }
-    for number, stages in enumerate(tests, 1):
-        name = f"_test {number}"
+    for number, listed in enumerate(tests, 1):
+        name, stages = f"_test {number}", sorted(listed, key=lambda stage: names.index(stage.stage))
         places = [names.index(stage.stage) for stage in stages]
         for axis, measure in zip(axes, measures, strict=True):
             values = np.array([getattr(stage, measure) for stage in stages], float)
@@ -152,10 +177,8 @@ def _trends(tests: Sequence[Sequence[Stage]]) -> Drawing:
 
 def _paper_qkd_ms(stage: str) -> float:
     """NaN for a stage that the paper does not have."""
-    if REST.fullmatch(stage):
-        return PAPER_QKD_MS[0]
-    number = re.fullmatch(r"(?:stage|step|bruce)?[\s_-]*([1-4])(?:\.0)?", stage, re.IGNORECASE)
-    return PAPER_QKD_MS[int(number[1])] if number else np.nan
+    number = stage_number(stage)
+    return next((qkd_ms for known, qkd_ms in enumerate(PAPER_QKD_MS) if known == number), np.nan)
 
 
 def _raw(stages: Sequence[Stage]) -> Drawing:

@@ -1,4 +1,4 @@
-"""QKD results as rows, for the terminal, the page and CSV."""
+"""Put QKD results into rows, for the terminal, the page and CSV."""
 
 from __future__ import annotations
 
@@ -8,48 +8,61 @@ from dataclasses import dataclass
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.tables.manifest import ManifestRow
 from korotkoff.qkd.estimate import QkdResult
-from korotkoff.qkd.stages import Stage
+from korotkoff.qkd.protocol import Place
+from korotkoff.qkd.stages import Stage, failed_stage
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One input and what came of it. `subject` is None for a file that stands alone."""
+    """One input and what came of it. `row` and `place` are None for a file that stands alone."""
 
     file: str
     outcome: QkdResult | KorotkoffError
-    subject: str | None = None
-    repeat: str = "1"
-    data: str = ""
+    row: ManifestRow | None = None
+    place: Place | None = None
 
-    @classmethod
-    def of_row(cls, row: ManifestRow, outcome: QkdResult | KorotkoffError) -> Entry:
-        return cls(row.name, outcome, row.subject, row.repeat, row.extra.get("data", ""))
+    @property
+    def data(self) -> str:
+        return self.row.extra.get("data", "") if self.row else ""
 
     @property
     def stages(self) -> tuple[Stage, ...]:
-        return self.outcome.stages if isinstance(self.outcome, QkdResult) else ()
+        """A file that failed keeps its place in a test of several rows."""
+        if isinstance(self.outcome, QkdResult):
+            return self.outcome.stages
+        return (
+            (failed_stage(self.place.stage, self.outcome),) if self.place and not self.place.is_alone else ()
+        )
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.outcome.notes if isinstance(self.outcome, QkdResult) else ()
+
+    @property
+    def test(self) -> str:
+        is_whole = isinstance(self.outcome, QkdResult) and self.outcome.is_whole_test
+        title = self.place.test if self.place and not is_whole else self.file
+        return title + (f" ({self.data})" if self.data else "")
 
 
 def group_tests(entries: Sequence[Entry]) -> dict[str, list[Stage]]:
-    """The stages of each test, under its title."""
-    tests: dict[str, list[Stage]] = {}
-    for entry in (entry for entry in entries if entry.stages):
-        title = entry.file
-        if isinstance(entry.outcome, QkdResult) and not entry.outcome.is_whole_test:
-            title = (entry.subject or "Exercise test") + (
-                f", repeat {entry.repeat}" if entry.repeat != "1" else ""
-            )
-        tests.setdefault(title + (f" ({entry.data})" if entry.data else ""), []).extend(entry.stages)
+    """The stages of each test in which some file was measured, under its title."""
+    tests: dict[str, list[Stage]] = {
+        entry.test: [] for entry in entries if isinstance(entry.outcome, QkdResult)
+    }
+    for entry in entries:
+        tests.get(entry.test, []).extend(entry.stages)
     return tests
 
 
 def stage_rows(stages: Sequence[Stage]) -> list[dict[str, object]]:
     rows = []
     for stage in stages:
+        is_read, is_given = stage.end_s > stage.start_s, "given" in (stage.pressures_from or "")
         row: dict[str, object] = {
             "Stage": stage.stage,
-            "Method": stage.method,
-            "From (s)": round(stage.start_s),
+            "Method": stage.method + ", by the given reading" * is_given if is_read else "failed",
+            "From (s)": round(stage.start_s) if is_read else None,
             "QKD (ms)": stage.qkd_ms and f"{stage.qkd_ms:.1f} ± {stage.uncertainty_ms:.1f}",
             "Sounds": stage.sounds,
             "Pulse (/min)": stage.pulse_rate_bpm and round(stage.pulse_rate_bpm),
