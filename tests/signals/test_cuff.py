@@ -128,6 +128,9 @@ def test_simulated_beats_are_found_from_above_sbp_to_below_dbp(condition):
         ([(0, 0), (2, 180), (4, 0), (6, 0)], "no slow deflation"),
         ([(0, 170), (2, 160)], "too short"),
         ([(0, 0), (5, -160), (45, -40), (46, 0), (48, 0)], "upside down"),
+        ([(0, -160), (40, -40), (41, 0), (43, 0)], "upside down"),
+        ([(0, -16), (1, -16), (1.1, 0), (5, 0), (25, 190), (33, 190)], "no slow deflation"),
+        ([(0, 0), (1, -90), (2, -90), (2.1, 0), (5, 150), (40, 150)], "held near 150"),
         ([(0, 170), (600, 50)], "as slowly as a leak"),
     ],
 )
@@ -191,3 +194,23 @@ def test_any_course_gives_ordered_pulses_or_our_error(levels, step_s, pulse_mmhg
         assert error.remedy
     else:
         assert np.all(np.diff(found.time_s) > 0) and np.isfinite(found.cuff_mmhg).all()
+
+
+@pytest.mark.parametrize(("samples", "depth_mmhg"), [(2, 20), (2, -20), (2, 2), (15, 200)])
+def test_drop_outs_in_most_seconds_make_no_pulses(samples, depth_mmhg):
+    clean = deflation().signal
+    spoilt, size = clean.samples.copy(), round(samples * clean.rate_hz / 100)
+    for first in (np.arange(12, clean.duration_s - 1, 0.93) * clean.rate_hz).astype(int):
+        spoilt[first : first + size] = np.maximum(spoilt[first : first + size] - depth_mmhg, 0)
+    expected, found = find_pulses(clean), find_pulses(Signal(spoilt, clean.rate_hz))
+    assert found.time_s == pytest.approx(expected.time_s, abs=0.15)
+    assert np.median(np.abs(found.amplitude_mmhg / expected.amplitude_mmhg - 1)) < 0.05
+
+
+@pytest.mark.parametrize("rate_hz", [25, 100, 1000])
+def test_large_sharp_pulses_are_no_drop_outs(rate_hz):
+    time_s = np.arange(45 * rate_hz) / rate_hz
+    ramp, age = 170 - 3 * time_s, time_s % 0.55 / 0.08
+    pulses = 10 * np.exp(-(((ramp - 95) / 35) ** 2)) * age**2 * np.exp(2 - 2 * age)
+    found = find_pulses(Signal(ramp + pulses, rate_hz))
+    assert np.sort(found.amplitude_mmhg)[-8:] == pytest.approx(9.3, abs=1)

@@ -193,14 +193,22 @@ def _dump_onset(pressure: Floats, trend: Floats) -> int:
     return int(first + _knee(pressure[first : first + samples_in(2.5)], dividing_rate))
 
 
+def _is_upside_down(trend: Floats) -> bool:
+    """Whether the trace goes far below the empty cuff and comes back slowly, unlike a start-up dip."""
+    bottom = int(np.argmin(trend))
+    lowest = trend[bottom]
+    empty = 0.0 if -lowest > trend.max() else trend[0]  # a recording may begin with the cuff inflated
+    depth = empty - lowest
+    climbing = np.abs(trend[bottom:] - lowest - depth / 2) < 0.4 * depth
+    is_far = lowest < -_EMPTY_MMHG and depth > 3 * _LEAST_FALL_MMHG
+    return bool(is_far and climbing.sum() > samples_in(SHORTEST_S))
+
+
 def _why_no_deflation(trend: Floats) -> KorotkoffError:
     top, highest = int(np.argmax(trend)), float(trend.max())
-    depth = float(np.median(trend[[0, -1]]) - trend.min())
-    bottom = int(np.argmin(trend))
-    is_mirrored = depth > 3 * _LEAST_FALL_MMHG and 0 < bottom < len(trend) / 2
-    if is_mirrored and trend[bottom] < -_EMPTY_MMHG:
+    if _is_upside_down(trend):
         return KorotkoffError(
-            f"the cuff trace is upside down: it drops to {trend[bottom]:.0f} mmHg and then climbs slowly",
+            f"the cuff trace is upside down: it drops to {trend.min():.0f} mmHg and then climbs slowly",
             "Give a negative --cuff-scale, or swap the sensor's ports",
         )
     if highest < _EMPTY_MMHG + _LEAST_FALL_MMHG:

@@ -446,7 +446,7 @@ def _prepare(trace: Signal, role: str, kept_step: float = 0.0) -> Signal:
             f"the {role} channel is too short: it lasts {trace.duration_s:.2g} s",
             "Give the whole recording, and check its sampling rate and time unit",
         )
-    return clean_trace(trace, kept_step=kept_step)
+    return clean_trace(trace, kept_step=kept_step, is_cuff=role == "cuff")
 
 
 def _prepare_cuff(cuff: Signal) -> tuple[Signal, float, bool]:
