@@ -23,6 +23,7 @@ from korotkoff.io.limits import MAX_CHANNELS, MAX_TABLE_BYTES
 from korotkoff.io.names import seconds_in, squash, words
 from korotkoff.io.output import RUNS_AS_FORMULA
 from korotkoff.io.tables.sheets import XLS_MAGIC, ZIP_MAGIC, read_sheets
+from korotkoff.io.tables.summaries import summary_rows
 from korotkoff.io.text.cells import (
     SEPARATORS,
     SPACES,
@@ -35,9 +36,6 @@ from korotkoff.io.text.cells import (
 )
 from korotkoff.io.text.encoding import to_utf8
 from korotkoff.io.units import is_unit, mmhg_in, pressure_unit
-
-# A table's column of numbers, in the unit that its name promises.
-
 
 _THOUSANDS_OR_DECIMALS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
 _FLAGS = {"true": "1", "false": "0"}  # how pandas and spreadsheets write decisions
@@ -107,7 +105,6 @@ log = logging.getLogger(__name__)
 Row = tuple[int, list[str]]  # its number in the file, and its cells
 
 _HEADER_ROWS = 100
-_SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 
 
 @dataclass(frozen=True)
@@ -162,8 +159,10 @@ def load_table(
         if body and _is_unit_row(body[0][1], names, numeric):
             given = [stated_unit(cell) for cell in body.pop(0)[1]] + [""] * len(names)
             units = [agreed_unit(unit, other) for unit, other in zip(units, given, strict=False)]
-        while len(body) > 1 and (first := body[-1][1][0].strip()).rstrip(":").lower() in _SUMMARIES:
-            log.warning("%s, row %d: %r is taken as a summary and left out.", path, body.pop()[0], first)
+        summaries = summary_rows([cells for _, cells in body], names)
+        for at, label in summaries.items():
+            log.warning("%s, row %d: %r is taken as a summary and left out.", path, body[at][0], label)
+        body = [row for at, row in enumerate(body) if at not in summaries]
         if not body:
             raise KorotkoffError("has a header but no rows", "Add a row for each entry")
         cells = [_full_row(row, names, required, path) for row in body]
