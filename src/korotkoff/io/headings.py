@@ -31,6 +31,19 @@ _SOUNDS_LIKE_A_UNIT = re.compile(
     r"(?i)bar|pas[ck]|torr|merc|water|inch|met[er]{2}|kilo|mill?i|pound| per |s$"
 )
 _AFTER_NAME = re.compile(r"(?i:pressure|cuff)(?: in | ?/ ?)(\S+)$")
+_USUAL_UNITS = (
+    "mmhg kpa hpa mbar bar psi torr cmh2o mmh2o inh2o inhg cmhg millibar pascal kilopascal hectopascal"
+)
+_NEAR_A_UNIT = re.compile(
+    "|".join(
+        f"{unit[:at]}.?{unit[at + lost :]}s?"
+        for unit in _USUAL_UNITS.split()
+        for at in range(len(unit) + 1)
+        for lost in (0, 1)
+    ),
+    re.IGNORECASE,
+)
+_DAMAGE = re.compile(r"\ufffd|[a-z][?*#@~^$][a-z]", re.IGNORECASE)
 _MOST_UNIT_WORDS = 7
 _LONGEST_SHORT_REMARK = 8
 
@@ -126,7 +139,11 @@ def unit_in_remark(text: str) -> str:
             part for part in re.split("[,;]", f"{text[: span[0]]}\0{text[span[1] :]}") if "\0" in part
         )
         return text if changed or not _only_remarks(words(clause)) else _spelt(text[slice(*span)])
-    if not RAW_WORDS.isdisjoint(parts) or re.search(r"%|\d[ -]?(?:bit|m?V|mA)$", text):
+    if (
+        _is_garbled_unit(text)
+        or not RAW_WORDS.isdisjoint(parts)
+        or re.search(r"%|\d[ -]?(?:bit|m?V|mA)$", text)
+    ):
         return text
     if _only_remarks(parts) or re.fullmatch(r"[A-Za-z]*[ #-]?\d[\w .-]*", text):  # a part number or a setting
         return ""
@@ -134,7 +151,12 @@ def unit_in_remark(text: str) -> str:
         return text
     if _NAME_OR_PHRASE.fullmatch(text) and not _SOUNDS_LIKE_A_UNIT.search(text):
         return ""
-    is_phrase = len(parts) > 1 and "/" not in text and "per" not in parts and not _REMARKS.isdisjoint(parts)
+    is_phrase = (
+        bool(re.search(r"[\s,;_-]|[a-z][A-Z]", text))
+        and "/" not in text
+        and "per" not in parts
+        and not _REMARKS.isdisjoint(parts)
+    )
     return "" if is_phrase else text
 
 
@@ -148,6 +170,16 @@ def pressure_in_phrase(text: str) -> str:
     """The unit of pressure that some words of `text` spell, or ""."""
     span = _pressure_span(text)
     return _spelt(text[slice(*span)]) if span else ""
+
+
+def _is_garbled_unit(text: str) -> bool:
+    """Whether one character that was changed, lost or added would explain `text` as a unit of pressure."""
+    if text.lower() in _REMARKS or re.fullmatch(
+        r"[A-Z]+\d+|\w\w?", text
+    ):  # a sensor's name, or too short to say
+        return False
+    # A mark inside a word is damage too, whatever the word was.
+    return bool(_DAMAGE.search(text) or _NEAR_A_UNIT.fullmatch(re.sub(r"\s", "", text)))
 
 
 def _only_remarks(parts: tuple[str, ...]) -> bool:
@@ -178,6 +210,9 @@ def _unit_in_name(name: str) -> str:
         return name.lstrip("CH0123456789")
     if last := re.search(r"(?:[\W_]|(?<=[a-z])(?=V$))(m?V|m?v|mA|%|au|AU|arb)$", name.strip()):
         return _spelt(last[1])
+    last_word = re.split(r"[\s_]", name.strip())[-1]
+    if len(last_word) > 3 and last_word != name.strip() and _is_garbled_unit(last_word):
+        return last_word
     raw = [part for part in parts if part in RAW_WORDS]
     return _spelt(raw[-1]) if raw and len(parts) > 1 else ""
 
