@@ -82,6 +82,7 @@ EFFECTS = {
     "fast-deflation": Effect("same", live_waits=False),
     "irregular-rhythm": Effect("same", live_waits=False),
     "cuff-gap": Effect(),
+    "rate-mismatch": Effect("same", live_waits=False),
     "samples-lost": Effect(),
     "missing-pulses": Effect(),
     "cuff-offset": Effect("same", live_waits=False),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
@@ -48,7 +47,6 @@ class Input:
 
     number: int
     row: ManifestRow
-    _read_whole: Callable[[Path, ReadOptions], Recording]
     fault: KorotkoffError | None = None
 
     @property
@@ -69,14 +67,9 @@ class Input:
 
     def read(self) -> tuple[Recording, float | None]:
         """The recording, and the offset of its sound file if one is used."""
-        from korotkoff.io.deflations import chosen_part
-
         if self.fault:
             raise self.fault
-        if self.row.sound_file:
-            return self.row.read_with_offset()
-        whole = self._read_whole(self.file, self.row.options.for_whole_file())
-        return self.row.with_doubts(chosen_part(whole, self.row.options)), None
+        return self.row.read_with_offset()
 
 
 def list_inputs(
@@ -100,10 +93,7 @@ def list_inputs(
 
 
 def as_inputs(rows: Iterable[ManifestRow]) -> list[Input]:
-    from korotkoff.io.read import read_recording
-
-    read_whole = lru_cache(1)(read_recording)  # a file's deflations follow each other
-    return [Input(number, row, read_whole) for number, row in enumerate(rows, 1)]
+    return [Input(number, row) for number, row in enumerate(rows, 1)]
 
 
 def check_sound_file(files: Sequence[Path] | None, sound_file: Path | None, sound_offset: str | None) -> None:
@@ -120,10 +110,11 @@ def _of_files(
     given: Sequence[Path], options: ReadOptions, sound_file: Path | None, offset: float | str
 ) -> list[Input]:
     from korotkoff.io.folders import list_recordings
+    from korotkoff.io.read import PartReader
     from korotkoff.io.tables.manifest import ManifestRow
     from korotkoff.progress import track
 
-    files, faults = [], {}
+    files, faults, reader = [], {}, PartReader()
     for path in given:
         try:
             files += list_recordings(path) if _is_folder(path) else [path]
@@ -145,6 +136,7 @@ def _of_files(
             str(file),
             sound_file,
             offset if sound_file else 0.0,
+            reader=reader,
         ).each_deflation()
     ]
     return [replace(item, fault=faults.get(item.file)) for item in as_inputs(rows)]

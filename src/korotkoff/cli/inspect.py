@@ -58,7 +58,7 @@ def command(
 
     def describe(file: Path) -> dict[str, Any]:
         found = inspect_file(file, options)
-        warnings = [*found.notes, *found.obstacles]
+        warnings = [*found.notes, *(finding.text for finding in found.findings), *found.obstacles]
         for warning in warnings:
             log.warning("%s: %s", file, warning)
         if file in pictures:

@@ -7,16 +7,21 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from korotkoff.cli.common import BAD_INPUT_STATUS, CheckpointOption, TrustOption, with_read_options
 from korotkoff.cli.readings import DbpPhaseOption
 from korotkoff.errors import KorotkoffError, located
+from korotkoff.findings import Finding
 from korotkoff.io.options import ReadOptions
 from korotkoff.io.stream.sources import serial_port, standard_input
+
+if TYPE_CHECKING:
+    from korotkoff.pressure.live.events import Event
 
 
 @contextmanager
@@ -35,6 +40,22 @@ def _gentle_stop() -> Iterator[Callable[[], bool]]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def _doubting_the_rate(events: Iterator[Event]) -> Iterator[Event]:
+    """Once the clock has contradicted the stated rate, every reading says so."""
+    from korotkoff.io.stream.samples import RATE_MISMATCH, Notice
+    from korotkoff.pressure.live.events import LiveReading
+    from korotkoff.pressure.reading import with_findings
+
+    doubts = []
+    for event in events:
+        if isinstance(event, Notice) and event.code == RATE_MISMATCH:
+            doubts.append(Finding(event.code, event.text))
+        if doubts and isinstance(event, LiveReading):
+            yield replace(event, reading=with_findings(event.reading, doubts))
+        else:
+            yield event
 
 
 def _check_options(options: ReadOptions, speed: float | None, is_replay: bool) -> None:
@@ -111,7 +132,7 @@ def command(
         display = Display()
         stack.callback(display.clear)
         with located(source):
-            for event in follow(items, monitor, saver):
+            for event in _doubting_the_rate(follow(saver.saving(items) if saver else items, monitor)):
                 print_event(source, event) if as_json else display.show(event)
     if (stream and stream.fault and not is_stopped()) or (saver and saver.has_failed):
         raise SystemExit(BAD_INPUT_STATUS)

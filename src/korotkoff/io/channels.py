@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from korotkoff.errors import KorotkoffError
+from korotkoff.findings import Finding
 from korotkoff.io.headings import bare_name, split_label
 from korotkoff.io.names import squash
 from korotkoff.recording import Floats
+from korotkoff.signals.overload import without_codes, without_infinities
+
+LEAST_LENGTH_SHARE = 0.9  # of the longest channel; a shorter one probably has a rate of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +27,7 @@ class Channel:
         is_time: It is known to hold time stamps, whatever its name.
         no_rate: Why its time column gives no rate, where an option can settle that.
         stored: How many samples the file holds, where gaps in time have added missing ones.
+        notes: What was repaired in it, which is told only if the channel is used.
     """
 
     name: str
@@ -34,6 +39,7 @@ class Channel:
     is_time: bool = False
     no_rate: KorotkoffError | None = None
     stored: int | None = None
+    notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return repr(self.name) if self.name == self.column else f"{self.name!r} (column {self.column})"
@@ -52,6 +58,7 @@ class Contents:
         stated_rate_hz: A rate given beside the data, for channels that have no time stamps.
         whole: All blocks end to end, where the format stores them as one recording.
         is_audio: The format is meant for sound, so a channel needs no name to be one.
+        findings: What the program that saved it said against it.
     """
 
     format: str
@@ -60,6 +67,23 @@ class Contents:
     stated_rate_hz: float | None = None
     whole: list[Channel] | None = None
     is_audio: bool = False
+    findings: tuple[Finding, ...] = ()
+
+
+def without_overloads(channel: Channel) -> Channel:
+    """The channel with an instrument's codes as missing samples, and what was over its range as clipped."""
+    samples, codes = without_codes(channel.samples)
+    samples, clipped = without_infinities(samples)
+    notes = []
+    if codes:
+        shown = " and ".join(f"{code:g}" for code in codes[:3])
+        notes.append(
+            f"{channel} holds {shown}, far from all its other values, as an instrument's code for a fault "
+            "is. Those samples count as missing."
+        )
+    if clipped:
+        notes.append(f"{channel} was over its range for {clipped:,} samples, which are taken as clipped.")
+    return replace(channel, samples=samples, notes=(*channel.notes, *notes))
 
 
 def listed(channels: Sequence[Channel], most: int = 12) -> str:

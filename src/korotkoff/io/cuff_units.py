@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from korotkoff.errors import KorotkoffError
@@ -15,9 +17,23 @@ from korotkoff.recording import Floats
 _LOWEST_PEAK_MMHG, _LOWEST_UNLABELLED_PEAK_MMHG, _HIGHEST_PEAK_MMHG = 6.0, 40.0, 500.0
 _LOWEST_MMHG = -50.0
 _AIR_MMHG = (450.0, 820.0)  # from 4,000 m up to below sea level
+_THINNED_HZ = 1000.0
+_MOST_FAST_SAMPLES = 2**23  # three minutes at 48 kHz
 
 _CALIBRATE = "Convert it with --cuff-scale and --cuff-offset (mmHg = value × scale + offset)"
 _OR_MMHG = f"{_CALIBRATE}; if the values are in mmHg already, give --cuff-scale 1"
+
+
+def thinned_if_long(cuff: Channel) -> Channel:
+    """A long trace at a sound card's rate, averaged down to about 1 kHz before anything copies it."""
+    size = int((cuff.rate_hz or 0) / _THINNED_HZ)
+    if size < 2 or len(cuff.samples) <= _MOST_FAST_SAMPLES:
+        return cuff
+    rate_hz = cuff.rate_hz or 0
+    means = cuff.samples[: len(cuff.samples) // size * size].reshape(-1, size).mean(axis=1, dtype=float)
+    return replace(
+        cuff, samples=means, rate_hz=rate_hz / size, start_s=cuff.start_s + (size - 1) / 2 / rate_hz
+    )
 
 
 def cuff_mmhg(channel: Channel, options: ReadOptions, called: str = "the cuff channel") -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import gzip
 import tempfile
 import warnings
@@ -14,8 +15,11 @@ from typing import Any
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.limits import MAX_BYTES, check_bytes
+from korotkoff.io.output import scratch_folder
 
 COPY_AGAIN = "Copy or export it again"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_NO_ACCESS = (errno.EACCES, errno.EIO, errno.EMFILE, errno.ESTALE)
 
 
 def truncated(detail: str) -> KorotkoffError:
@@ -34,6 +38,15 @@ def parsing(kind: str) -> Iterator[None]:
     except MemoryError as error:
         raise KorotkoffError("does not fit in memory", "Export only the part that you need") from error
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in _NO_ROOM:  # reading writes nowhere else
+            raise KorotkoffError(
+                f"cannot be copied to the temporary folder {tempfile.gettempdir()} ({error.strerror})",
+                "Free some space there, or name another folder in the environment variable TMPDIR",
+            ) from error
+        if isinstance(error, OSError) and error.errno in _NO_ACCESS:
+            raise KorotkoffError(
+                f"cannot be read ({error.strerror})", "Check its permissions, and the drive that holds it"
+            ) from error
         detail = " ".join(str(error).split())[:160] or type(error).__name__
         raise KorotkoffError(
             f"cannot be read as {kind}: it is truncated or damaged ({detail})", COPY_AGAIN
@@ -74,8 +87,8 @@ def unpacked(path: Path, limit: int = MAX_BYTES) -> Iterator[Path]:
     if not head.startswith(b"\x1f\x8b"):
         yield _not_empty(path)
         return
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "unpacked")
+    with scratch_folder() as folder:
+        copy = folder / "unpacked"
         with (
             parsing("gzip"),
             path.open("rb") as packed,

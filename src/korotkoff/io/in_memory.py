@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from korotkoff.errors import KorotkoffError, located
-from korotkoff.io.channels import Channel
+from korotkoff.io.channels import LEAST_LENGTH_SHARE, Channel, without_overloads
 from korotkoff.io.cuff_units import cuff_mmhg
 from korotkoff.io.headings import split_label
 from korotkoff.io.options import ReadOptions
 from korotkoff.recording import Recording, Signal
 
 _RATE_TOLERANCE = 0.01
-_LEAST_LENGTH_SHARE = 0.9  # of the longest channel; a shorter one probably has a rate of its own
 
 
 def recording_from(
@@ -29,17 +28,22 @@ def recording_from(
     signals: dict[str, Any] = {role: _signal(role, values, rate_hz) for role, values in given.items()}
     if not isinstance(rate_hz, Mapping):
         _check_lengths({role: signals[role] for role in given if not isinstance(given[role], Signal)})
+    notes: list[str] = []
+    for role in (role for role in given if not isinstance(given[role], Signal)):
+        mended = without_overloads(Channel(role, "", signals[role].samples, role))
+        signals[role] = replace(signals[role], samples=mended.samples)
+        notes += mended.notes
     if cuff := signals.get("cuff"):
         samples = cuff.samples
         if cuff.unit not in ("", "mmHg") or options != ReadOptions():
             samples = cuff_mmhg(Channel(cuff.name, cuff.unit, samples, cuff.name), options)
         signals["cuff"] = replace(cuff, samples=samples, unit="mmHg")
-    notes = tuple(
+    notes += (
         f"The {role} lacks {missing:,} of its {len(signal.samples):,} samples."
         for role, signal in signals.items()
         if (missing := np.count_nonzero(np.isnan(signal.samples)))
     )
-    return Recording(**signals, notes=notes)
+    return Recording(**signals, notes=tuple(notes))
 
 
 def _signal(role: str, values: Any, rate_hz: float | Mapping[str, float] | None) -> Signal:
@@ -58,7 +62,7 @@ def _signal(role: str, values: Any, rate_hz: float | Mapping[str, float] | None)
         raise KorotkoffError(f"{role} holds no samples", "Leave it out, or check how it was selected")
     _check_index(role, getattr(values, "index", None), signal.rate_hz)
     # A copy, so that a buffer that is filled again does not change the recording.
-    return replace(signal, samples=np.where(np.isinf(signal.samples), np.nan, signal.samples))
+    return replace(signal, samples=signal.samples.copy())
 
 
 def _column(values: Any) -> Any:
@@ -83,7 +87,7 @@ def _check_index(role: str, index: Any, rate_hz: float) -> None:
 
 def _check_lengths(signals: Mapping[str, Signal]) -> None:
     lengths = {role: len(signal.samples) for role, signal in signals.items()}
-    if lengths and min(lengths.values()) < _LEAST_LENGTH_SHARE * max(lengths.values()):
+    if lengths and min(lengths.values()) < LEAST_LENGTH_SHARE * max(lengths.values()):
         counts = " and ".join(f"{role} has {length:,}" for role, length in lengths.items())
         rates = ", ".join(f'"{role}": ...' for role in lengths)
         raise KorotkoffError(

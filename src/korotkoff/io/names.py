@@ -13,6 +13,7 @@ _SECONDS = {
     **dict.fromkeys(("ns", "nsec", "nanos", "nanoseconds"), 1e-9),
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
     **dict.fromkeys(("h", "hr", "hrs", "hours"), 3600.0),
+    "days": 86400.0,
 }
 _UNIT_WORDS = {"mmhg", "kpa", "hpa", "pa", "mbar", "psi", "torr", "v", "mv", "volt", "volts"}
 _TIME_WORDS = {"time", "times", "timestamp", "timestamps", "datetime", "elapsed", "clock"}
@@ -40,11 +41,20 @@ def seconds_in(unit: str) -> float | None:
     return _SECONDS.get(squash(unit))
 
 
+def seconds_in_time_unit(unit: str) -> float | None:
+    """As `seconds_in`, for text that can only be a unit of time. In a name, `day` and `d` are not."""
+    return seconds_in("days" if squash(unit) in ("d", "day") else unit)
+
+
 def is_time_name(name: str) -> bool:
     parts = [word for word in _time_words(name) if word != "in"]
     if not parts:
         return False
-    only_time = all(word == "t" or word in _SECONDS for word in parts) and parts not in (["h"], ["hr"])
+    only_time = all(word == "t" or word in _SECONDS for word in parts) and parts not in (
+        ["h"],
+        ["hr"],
+        ["days"],
+    )
     return only_time or not _TIME_WORDS.isdisjoint(parts)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.io.names import seconds_in
+from korotkoff.io.names import seconds_in_time_unit
 
 ALL, AUTO = "all", "auto"
 
@@ -54,7 +54,7 @@ class ReadOptions:
     resp: str | None = _option("The respiration channel.")
     pulse: str | None = _option("An arterial or PPG wave, in place of the cuff's pulses.")
     time: str | None = _option("The time column.")
-    time_unit: str | None = _option("Unit of the time column: s, ms, us, ns or min.")
+    time_unit: str | None = _option("Unit of the time column: s, ms, us, ns, min, h or days.")
     rate: float | None = _option("Sampling rate in Hz, where the file does not give one.")
     cuff_scale: float | None = _option("mmHg = value × scale + offset.")
     cuff_offset: float | None = _option("See --cuff-scale.")
@@ -69,8 +69,8 @@ class ReadOptions:
         for name in ("cuff", "sound", "ecg", "resp", "pulse", "time", "time_unit"):
             if (value := getattr(self, name)) is not None:  # YAML gives a column as an integer
                 object.__setattr__(self, name, str(value).strip() or None)
-        if self.time_unit and seconds_in(self.time_unit) is None:
-            raise KorotkoffError(f"--time-unit is {self.time_unit!r}", "Give s, ms, us, ns or min")
+        if self.time_unit and seconds_in_time_unit(self.time_unit) is None:
+            raise KorotkoffError(f"--time-unit is {self.time_unit!r}", "Give s, ms, us, ns, min, h or days")
         for name, allowed, is_allowed in (
             ("rate", "a rate in Hz above zero", lambda number: number > 0),
             ("cuff_scale", "a number other than zero", lambda number: number != 0),

@@ -10,15 +10,23 @@ from typing import Any
 import numpy as np
 
 from korotkoff.errors import KorotkoffError, located
-from korotkoff.io.channels import Channel, Contents, listed
+from korotkoff.findings import Finding
+from korotkoff.io.channels import LEAST_LENGTH_SHARE, Channel, Contents, listed, select, without_overloads
+from korotkoff.io.cuff_units import cuff_mmhg, thinned_if_long
 from korotkoff.io.deflations import chosen_part
 from korotkoff.io.formats import read_contents
 from korotkoff.io.limits import check_extent
 from korotkoff.io.options import AUTO, ReadOptions, sound_offset_named
-from korotkoff.io.roles import assign_roles, cuff_mmhg
+from korotkoff.io.roles import assign_roles, dead_microphone
 from korotkoff.io.sound_file import join_sound
-from korotkoff.io.timing import missing_rate, timed_blocks
+from korotkoff.io.timing import holds_time, missing_rate, timed_blocks
 from korotkoff.recording import Recording, Signal
+
+DEAD_MICROPHONE = Finding(
+    "no-sounds",
+    "The microphone is dead or unplugged, so a reading can only be an estimate from the cuff alone.",
+    end="both",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +47,7 @@ class Inspection:
     blocks: int
     block: int | None
     notes: tuple[str, ...]
+    findings: tuple[Finding, ...] = ()
 
     def role_of(self, channel: Channel) -> str | None:
         return next((role for role, taken in self.roles.items() if taken is channel), None)
@@ -56,7 +65,7 @@ class Inspection:
             }
             if not signals:
                 raise self._nothing_usable()
-        return Recording(**signals, source=self.source, notes=self.notes)
+        return Recording(**signals, source=self.source, notes=self.notes, findings=self.findings)
 
     @property
     def obstacles(self) -> list[str]:
@@ -71,7 +80,7 @@ class Inspection:
             found.append(missing_rate(untimed[0], self.channels).with_flags)
         if cuff := self.roles.get("cuff"):
             try:
-                cuff_mmhg(cuff, self.options)
+                cuff_mmhg(thinned_if_long(cuff), self.options)
             except KorotkoffError as error:
                 found.append(error.with_flags)
         return [text[0].upper() + text[1:] for text in found]
@@ -81,7 +90,11 @@ class Inspection:
             fault = missing_rate(channel, self.channels)
             raise KorotkoffError(" ".join([f"{fault.cause}.", *self.notes]), fault.remedy)
         if role == "cuff":
-            channel = replace(channel, samples=cuff_mmhg(channel, self.options), unit="mmHg")
+            channel = thinned_if_long(channel)
+            try:
+                channel = replace(channel, samples=cuff_mmhg(channel, self.options), unit="mmHg")
+            except KorotkoffError as error:
+                raise KorotkoffError(" ".join([f"{error.cause}.", *channel.notes]), error.remedy) from None
         elif channel.is_flat:
             raise KorotkoffError(
                 f"the {role} channel {channel} is flat", f"Check the sensor, or choose another with --{role}"
@@ -152,17 +165,58 @@ def read_two_files(
     path: str | Path, options: ReadOptions, sound_file: str | Path, offset: float | str
 ) -> tuple[Recording, float | None]:
     """The recording, and the offset of its sound; None if the sound had to be left out."""
-    offset = sound_offset_named(offset)
-    first = inspect_file(path, replace(options, sound=None))
-    # The first file's own sound channel is not wanted, and may well be dead.
-    others = {role: channel for role, channel in first.roles.items() if role != "sound"}
-    second = inspect_file(sound_file, ReadOptions(sound=options.sound))
-    if sound_channel := second.roles.get("sound"):
-        second = replace(second, roles={"sound": sound_channel})
-    recordings = replace(first, roles=others or first.roles).recording(), second.recording()
-    recordings[1].require("sound")
-    with located(path):
-        return join_sound(*recordings, offset, options)
+    return PartReader().read(Path(path), options, Path(sound_file), offset)
+
+
+class PartReader:
+    """Reads parts of files, and keeps the last file, so that all its deflations cost one reading."""
+
+    def __init__(self) -> None:
+        self._kept: dict[str, tuple[object, Recording]] = {}
+
+    def __reduce__(self) -> tuple[type[PartReader], tuple[()]]:
+        return PartReader, ()  # no samples are sent to another process
+
+    def read(
+        self, path: Path, options: ReadOptions, sound_file: Path | None = None, offset: float | str = AUTO
+    ) -> tuple[Recording, float | None]:
+        """The part that the options choose, and the offset of its sound file if one is used."""
+        if sound_file is None:
+            return chosen_part(self.whole(path, options), options), None
+        offset = sound_offset_named(offset)
+        first = self.whole(path, options, "not sound")
+        second = self.whole(sound_file, options, "sound")
+        second.require("sound")
+        with located(path):
+            return join_sound(first, second, offset, options)
+
+    def whole(self, path: Path, options: ReadOptions, wanted: str = "all") -> Recording:
+        """`wanted` says which channels: "all", "sound" or "not sound"."""
+        is_part = options != options.for_whole_file()
+        options = ReadOptions(sound=options.sound) if wanted == "sound" else options.for_whole_file()
+        slot, key = "second" if wanted == "sound" else "first", (path, _version(path), options, wanted)
+        kept = self._kept.pop(slot, None)
+        if kept is None or kept[0] != key:
+            del kept  # before the next is read
+            kept = key, _read_whole(path, options, wanted)
+        if is_part:
+            self._kept[slot] = kept
+        return kept[1]
+
+
+def _version(path: Path) -> object:
+    try:
+        return path.stat().st_mtime_ns, path.stat().st_size
+    except (OSError, ValueError):  # reading it will say why
+        return None
+
+
+def _read_whole(path: Path, options: ReadOptions, wanted: str) -> Recording:
+    found = inspect_file(path, replace(options, sound=None) if wanted == "not sound" else options)
+    # Beside a sound file, the first file's own sound channel may well be dead.
+    roles = {r: c for r, c in found.roles.items() if wanted == "all" or (r == "sound") == (wanted == "sound")}
+    findings = tuple(each for each in found.findings if wanted == "all" or each != DEAD_MICROPHONE)
+    return replace(found, roles=roles or found.roles, findings=findings).recording()
 
 
 def inspect_file(path: str | Path, options: ReadOptions | None = None) -> Inspection:
@@ -178,13 +232,33 @@ def inspect_file(path: str | Path, options: ReadOptions | None = None) -> Inspec
             max(len(channel.samples) / (channel.rate_hz or np.inf) for channel in channels),
         )
         roles = assign_roles(channels, options, contents.is_audio, notes)
+        if contents.stated_rate_hz or options.rate:
+            notes += _unequal_lengths(list(roles.values()), options.rate or contents.stated_rate_hz)
     for channel in roles.values():
+        notes += channel.notes
         if missing := np.count_nonzero(np.isnan(channel.samples)):
             notes.append(f"{channel} lacks {missing:,} of its {len(channel.samples):,} samples.")
+    notes += [finding.text for finding in contents.findings if finding.quality == "good"]
+    # With --rate, the times that were saved are not used.
+    doubts = tuple(finding for finding in contents.findings if finding.quality != "good" and not options.rate)
+    if dead_microphone(channels, roles, contents.is_audio):
+        doubts += (DEAD_MICROPHONE,)
     unique_notes = tuple(dict.fromkeys(notes))
     return Inspection(
-        str(path), options, contents.format, tuple(channels), roles, blocks, block, unique_notes
+        str(path), options, contents.format, tuple(channels), roles, blocks, block, unique_notes, doubts
     )
+
+
+def _unequal_lengths(channels: list[Channel], shared_hz: float | None) -> list[str]:
+    """A note if channels that were given one rate cannot both have it and cover the same time."""
+    alike = sorted((c for c in channels if c.rate_hz == shared_hz), key=lambda c: len(c.samples))
+    if not alike or len(alike[0].samples) >= LEAST_LENGTH_SHARE * len(alike[-1].samples):
+        return []
+    short, long = (f"{c} lasts {len(c.samples) / (shared_hz or 1):.3g} s" for c in (alike[0], alike[-1]))
+    return [
+        f"At {shared_hz:g} Hz, {short} and {long}. If one has a rate of its own, its times are wrong: "
+        "save that rate under its name, as in fs_sound."
+    ]
 
 
 def _one_block(
@@ -192,6 +266,11 @@ def _one_block(
 ) -> tuple[list[Channel], int, int | None]:
     def timed(channels: list[Channel], notes: list[str]) -> list[list[Channel]]:
         kept = [_checked(channel) for channel in channels if len(channel.samples)]
+        named = select(kept, options.time, "time") if options.time and kept else None
+        for at, channel in enumerate(kept):
+            is_in_scale = contents.is_audio and _within_full_scale(channel)
+            if not (channel is named or is_in_scale or holds_time(channel)):
+                kept[at] = without_overloads(channel)
         return timed_blocks(kept, options, contents.stated_rate_hz, notes) if kept else []
 
     blocks = []
@@ -214,11 +293,13 @@ def _one_block(
 
 
 def _checked(channel: Channel) -> Channel:
-    """With floating-point samples, NaN in place of infinity, and a rate that could be one."""
+    """With floating-point samples, a name, and a rate that could be one."""
     if channel.rate_hz is not None and not 0 < channel.rate_hz < np.inf:
         raise KorotkoffError(f"its header gives {channel} a rate of {channel.rate_hz} Hz", "Export it again")
     samples = channel.samples if channel.samples.dtype.char in "fd" else channel.samples.astype(float)
-    if np.isinf(samples).any():
-        samples = np.where(np.isinf(samples), np.nan, samples)
     name = channel.name.strip() or channel.column
     return replace(channel, name=name, unit=channel.unit.strip(), samples=samples)
+
+
+def _within_full_scale(channel: Channel) -> bool:
+    return bool(np.fmin.reduce(channel.samples) >= -1 and np.fmax.reduce(channel.samples) <= 1)

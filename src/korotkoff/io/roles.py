@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.channels import Channel, listed, select
-from korotkoff.io.cuff_units import cuff_mmhg
+from korotkoff.io.cuff_units import cuff_mmhg, thinned_if_long
 from korotkoff.io.headings import split_label, unread_remark
 from korotkoff.io.names import squash, words
 from korotkoff.io.options import ReadOptions
@@ -78,8 +78,19 @@ def assign_roles(
     return roles
 
 
+def dead_microphone(channels: Sequence[Channel], roles: Mapping[str, Channel], is_audio: bool) -> bool:
+    """Whether a sound was recorded beside the cuff, and is left unused because it never changes."""
+    free = [c for c in channels if c not in roles.values() and (c.rate_hz or 0) >= SLOWEST_SOUND_HZ]
+    sounds = [c for c in free if is_audio or _rank("sound", c.name) is not None]
+    return "cuff" in roles and "sound" not in roles and bool(sounds) and all(c.is_flat for c in sounds)
+
+
 def names_a_role(label: str) -> bool:
     return any(_rank(role, split_label(label)[0]) is not None for role in ROLES)
+
+
+def roles_named(name: str) -> set[str]:
+    return {role for role in ROLES if _rank(role, name) is not None}
 
 
 def may_be_cuff(name: str) -> bool:
@@ -164,7 +175,7 @@ def _cuff(
     faults = {}
     for channel in named or possible:
         try:
-            mmhg = cuff_mmhg(channel, options, "the possible cuff channel")
+            mmhg = cuff_mmhg(thinned_if_long(channel), options, "the possible cuff channel")
         except KorotkoffError as error:
             faults[channel] = error.with_flags
             continue

@@ -11,16 +11,27 @@ from numpy.typing import NDArray
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.channels import Channel, select
-from korotkoff.io.names import is_time_name, seconds_in, stem, time_unit_of
+from korotkoff.io.names import is_time_name, seconds_in, seconds_in_time_unit, stem, time_unit_of, words
 from korotkoff.io.options import ReadOptions
 from korotkoff.recording import Floats
-
-# From time stamps, however rounded, jittered or broken, to an even clock.
-
 
 NEW_BLOCK_PAUSE_S = 60.0
 _GAP_STEPS = 5
 _MOST_GROWTH = 20
+_UNITS = ("s", "ms", "us", "min", "h", "days")
+_SLOWEST_UNLABELLED_STEP = 0.1  # read as seconds, a longer step could not follow a pulse
+_FASTEST_UNLABELLED_STEP = 5e-6  # and a shorter one is faster than any sound card
+_DAY_NUMBERS = (
+    (25_569, 73_050),
+    (719_529, 767_010),
+    (2_440_587, 2_488_070),
+)  # 1970 to 2100: Excel, MATLAB, Julian
+# A board's counter of 15 to 32 bits, logged as it is or divided down from milli- or microseconds.
+_COUNTER_PERIODS = [2**bits / divisor for bits in (15, 16, 24, 31, 32) for divisor in (1, 1e3, 1e6)]
+_DIAL_PERIODS = [seconds * factor for seconds in (60, 3600, 86400) for factor in (1, 1e3)]
+# A slower channel in a table of faster ones fills at most this share of the rows, at a mostly steady pace.
+_MOST_FILLED_SHARE = 0.85
+_LEAST_REGULAR_SHARE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +61,37 @@ def usual_step(stamps: Floats) -> float:
     return (
         float(np.quantile(steps[:: len(steps) // 20_000 * 2 + 1], 0.9, method="lower")) if len(steps) else 0.0
     )
+
+
+def overflow(before: float, after: float, first: float, step: float) -> float:
+    """The period of a counter that ran over between two stamps; 0 if they start again for another reason.
+
+    A clock's dial counts only if the `first` stamp is not its zero: recordings of one minute each also
+    run from 0 to 60.
+    """
+    far = _GAP_STEPS * step
+    for period in _COUNTER_PERIODS + (_DIAL_PERIODS if first > far else []):
+        is_at_bottom = 0 <= after <= far or 0 <= after + period / 2 <= far  # unsigned or signed
+        # A short period might fit any restart by chance.
+        if (
+            is_at_bottom
+            and 0 < after + period - before <= far
+            and period > (20 if period >= 2**15 else 500) * step
+        ):
+            return period
+    return 0.0
+
+
+def unwrapped(stamps: Floats) -> Floats:
+    """Stamps that count on where their counter overflowed."""
+    if not (stamps[1:] < stamps[:-1]).any() and np.isfinite(stamps).all():
+        return stamps
+    rows = np.flatnonzero(np.isfinite(stamps))
+    known = stamps[rows]
+    step, periods = usual_step(known), np.zeros(len(stamps))
+    for at in np.flatnonzero(np.diff(known) < -_GAP_STEPS * step).tolist():
+        periods[rows[at + 1]] = overflow(known[at], known[at + 1], known[0], step)
+    return stamps + np.cumsum(periods)
 
 
 def mend(stamps: Floats) -> Floats:
@@ -151,16 +193,13 @@ def _simplest(rate_hz: float, tolerance: float) -> float:
     return next((rate for rate in candidates if abs(rate - rate_hz) <= tolerance * rate_hz), float(rate_hz))
 
 
-_SLOWEST_UNLABELLED_STEP = 0.1  # read as seconds, a longer step could not follow a pulse
-
-
 def timed_blocks(
     channels: list[Channel], options: ReadOptions, stated_rate_hz: float | None, notes: list[str]
 ) -> list[list[Channel]]:
     """The channels without their time columns, cut where time starts again. Adds to `notes`."""
     if stated_rate_hz and not (options.time_unit or options.rate):
-        channels, stated_rate_hz = _against_stated_rate(channels, stated_rate_hz, notes)
-    time_columns = [channel for channel in channels if _holds_time(channel)]
+        channels = _against_stated_rate(channels, stated_rate_hz, notes)
+    time_columns = [channel for channel in channels if holds_time(channel)]
     chosen = select(channels, options.time, "time") if options.time else None
     signals = [channel for channel in channels if channel is not chosen and channel not in time_columns]
     if not signals:
@@ -201,9 +240,9 @@ def clock_of(
 ) -> tuple[Channel, float] | None:
     """The column by which `timed_blocks` times a channel, and its unit in seconds. None if a rate does."""
     if stated_rate_hz and not (options.time_unit or options.rate):
-        channels, stated_rate_hz = _against_stated_rate(channels, stated_rate_hz, [])
+        channels = _against_stated_rate(channels, stated_rate_hz, [])
     chosen = select(channels, options.time, "time") if options.time else None
-    stamps = _stamps_for(channel, [chosen] if chosen else list(filter(_holds_time, channels)), channels)
+    stamps = _stamps_for(channel, [chosen] if chosen else list(filter(holds_time, channels)), channels)
     if channel.rate_hz or not stamps:
         return None
     unit_s = _unit(stamps, options)
@@ -225,10 +264,12 @@ def missing_rate(channel: Channel, channels: Sequence[Channel]) -> KorotkoffErro
     return channel.no_rate or KorotkoffError("the file gives no sampling rate", remedy)
 
 
-def _holds_time(channel: Channel) -> bool:
+def holds_time(channel: Channel) -> bool:
     if channel.is_time:
         return True
     is_named = any(map(is_time_name, (channel.name, channel.name.rpartition(".")[2])))
+    if not (channel.rate_hz or is_named) and "t" in words(channel.name):  # `t_ecg`, but not `T_skin`
+        is_named = bool((np.diff(channel.samples[:1000]) > 0).all())
     if channel.rate_hz or not (is_named or (channel.column == "1" and seconds_in(channel.unit))):
         return False
     # `T` may be a temperature and `Transit time` a result: time is what keeps rising.
@@ -238,26 +279,26 @@ def _holds_time(channel: Channel) -> bool:
     return bool(rises > 3 * falls) or not len(steps)
 
 
-def _against_stated_rate(
-    channels: list[Channel], rate_hz: float, notes: list[str]
-) -> tuple[list[Channel], float | None]:
+def _against_stated_rate(channels: list[Channel], rate_hz: float, notes: list[str]) -> list[Channel]:
     """A stated rate tells the unit of a time column that has none, whose gaps can then be kept.
 
     A column that reads as seconds and contradicts the rate wins, as an export may hold fewer samples.
     """
-    stamps = next(filter(_holds_time, channels), None)
-    if stamps is None or stamps.unit or time_unit_of(stamps.name):
-        return channels, rate_hz
-    step = _mean_step(stamps.samples[np.isfinite(stamps.samples)])
-    for unit in ("s", "ms", "us", "min"):
-        if abs(step * (seconds_in(unit) or 0) * rate_hz - 1) < 0.05:
-            return [replace(c, unit=unit) if c is stamps else c for c in channels], rate_hz
-    if not 0 < step <= _SLOWEST_UNLABELLED_STEP:
-        return channels, rate_hz
-    notes.append(
-        f"Its stated rate of {rate_hz:g} Hz is not used, as the time column {stamps} contradicts it."
-    )
-    return channels, None
+    units = {}
+    for stamps in filter(holds_time, channels):
+        if stamps.unit or time_unit_of(stamps.name):
+            continue
+        step = _mean_step(stamps.samples[np.isfinite(stamps.samples)])
+        fitting = (u for u in _UNITS if abs(step * (seconds_in(u) or 0) * rate_hz - 1) < 0.05)
+        if unit := next(fitting, ""):
+            units[stamps] = unit
+        elif _FASTEST_UNLABELLED_STEP <= step <= _SLOWEST_UNLABELLED_STEP:
+            units[stamps] = "s"
+            notes.append(
+                f"Its stated rate of {rate_hz:g} Hz is not used where the time column {stamps}, "
+                "read as seconds, contradicts it."
+            )
+    return [replace(c, unit=units[c]) if c in units else c for c in channels]
 
 
 def _mean_step(values: Floats) -> float:
@@ -290,8 +331,8 @@ def _fineness(stamps: Channel) -> tuple[bool, int]:
 
 def _unit(stamps: Channel, options: ReadOptions) -> float | None:
     """Seconds per unit, where the file or an option says."""
-    own = seconds_in(stamps.unit) or seconds_in(time_unit_of(stamps.name))
-    return own if stamps.is_time and own else seconds_in(options.time_unit or "") or own
+    own = seconds_in_time_unit(stamps.unit) or seconds_in(time_unit_of(stamps.name))
+    return own if stamps.is_time and own else seconds_in_time_unit(options.time_unit or "") or own
 
 
 def _compare(stamps: Channel, rate_hz: float, options: ReadOptions, notes: list[str]) -> None:
@@ -304,15 +345,26 @@ def _compare(stamps: Channel, rate_hz: float, options: ReadOptions, notes: list[
             )
 
 
+def _is_an_instant(values: Floats) -> bool:
+    """Whether stamps would, as seconds, be too quick and too soon over to be a recording."""
+    return bool(0 < _mean_step(values) < _FASTEST_UNLABELLED_STEP and np.ptp(values) < 1)
+
+
+def _are_dates(values: Floats) -> bool:
+    return any(first <= values[0] <= last for first, last in _DAY_NUMBERS) and _is_an_instant(values)
+
+
 def _ambiguous_unit(stamps: Channel, values: Floats) -> KorotkoffError | None:
-    """Stamps with no unit are seconds only if they step by small fractions."""
+    """Stamps with no unit are seconds only if that gives a rate at which signals are sampled."""
     step = _mean_step(values)
-    if not (stamps.unit or step > 1.001 * _SLOWEST_UNLABELLED_STEP):
+    if stamps.unit or step > 1.001 * _SLOWEST_UNLABELLED_STEP:
+        remedy = "Give --time-unit s, ms, us or min, or give --rate HZ"
+    elif _is_an_instant(values):
+        remedy = "If it counts days, as a spreadsheet does, give --time-unit days; or else h, min or s"
+    else:
         return None
-    return KorotkoffError(
-        f"the unit of the time column {stamps} is ambiguous: it advances by {step:.4g} {stamps.unit}".strip(),
-        "Give --time-unit s, ms, us or min, or give --rate HZ",
-    )
+    cause = f"the unit of the time column {stamps} is ambiguous: it advances by {step:.4g} {stamps.unit}"
+    return KorotkoffError(cause.strip(), remedy)
 
 
 def _on_stamps(
@@ -324,7 +376,10 @@ def _on_stamps(
     end = len(used) - int(np.argmax(used[::-1]))
     if unknown := np.count_nonzero(~np.isfinite(stamps.samples[:end])):
         notes.append(f"{unknown} missing time stamp(s) are filled in from their neighbours.")
-    values, unit_s = mend(stamps.samples[:end].astype(float, copy=False)), _unit(stamps, options)
+    values, unit_s = mend(unwrapped(stamps.samples[:end].astype(float, copy=False))), _unit(stamps, options)
+    if unit_s is None and not stamps.unit and _are_dates(values):
+        unit_s = seconds_in("days")
+        notes.append(f"The time column {stamps} is read as dates, in days; --time-unit changes that.")
     if unit_s is None:
         if fault := _ambiguous_unit(stamps, values):
             return [[replace(channel, no_rate=fault) for channel in members]]
@@ -366,15 +421,8 @@ def _from_zero(block: list[Channel]) -> list[Channel]:
     return [replace(channel, start_s=float(channel.start_s - origin_s)) for channel in block]
 
 
-# A slower channel in a table of faster ones, which fills only some of the rows.
-
-
-_MOST_FILLED_SHARE = 0.85
-_LEAST_REGULAR_SHARE = 0.9
-
-
 def thinned(channel: Channel, notes: list[str]) -> Channel:
-    """The channel at its own rate. A sample that it should have and lacks stays missing."""
+    """A channel that fills only some of the rows, at its own rate. A sample that it lacks stays missing."""
     rows = _held_rows(channel.samples)
     if rows is None or not channel.rate_hz:
         return channel

@@ -79,7 +79,12 @@ def find_beats(recording: Recording, *, prefer_wave: bool = False) -> BeatListin
     if rate_bpm is None:
         raise faults[0] if faults else _nothing_to_search(recording)
 
-    warnings = (*recording.notes, *(fault.with_flags for fault in faults), *notes)
+    warnings = (
+        *(finding.text for finding in recording.findings),
+        *recording.notes,
+        *(fault.with_flags for fault in faults),
+        *notes,
+    )
     return BeatListing(rate_bpm, deflation, pulses, qrs, warnings)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from korotkoff.recording import ROLES, Floats, Recording, Signal
+from korotkoff.signals.overload import without_codes
 from korotkoff.signals.peaks import Indices, runs
 from korotkoff.signals.resample import stretches_s
 
@@ -21,10 +22,11 @@ _LONGER = 5.0  # than the channel holds a level anyway
 _STEPS = 3.0  # a change of more converter steps than this is no flicker
 _GATE_CLOSINGS = 4
 _MOST_LISTED = 3
+_PIECE, _OVERLAP = 2**23, 2**17  # samples; a search takes some 50 bytes for each
 
 
 def mark_frozen(signal: Signal, role: str) -> Signal:
-    """`signal` with NaN in its frozen stretches, or `signal` itself if it has none.
+    """`signal` with NaN in its frozen stretches and for an instrument's codes; itself if it has neither.
 
     A stretch is frozen if it holds one value far longer than the channel otherwise does, and either the
     channel is lively on both sides of it or catches up with a jump. So a coarse converter, a held cuff,
@@ -34,7 +36,9 @@ def mark_frozen(signal: Signal, role: str) -> Signal:
         signal: The channel as recorded: filtering and resampling hide the repeats.
         role: "cuff", "sound", "ecg", "pulse" or "resp".
     """
-    stretches = _frozen(signal, role)
+    measured, codes = without_codes(signal.samples)
+    signal = replace(signal, samples=measured) if codes else signal
+    stretches = _frozen_by_pieces(signal, role)
     if not stretches:
         return signal
     samples = signal.samples.copy()
@@ -67,6 +71,19 @@ def describe_spans(spans_s: Floats) -> str:
     if len(spans_s) > _MOST_LISTED:
         return f"{len(spans_s)} times, for {np.diff(spans_s).sum():.1f} s in all"
     return " and ".join(f"from {start_s:.1f} to {end_s:.1f} s" for start_s, end_s in spans_s)
+
+
+def _frozen_by_pieces(signal: Signal, role: str) -> list[tuple[int, int]]:
+    samples, found = signal.samples, []
+    for first in range(0, len(samples), _PIECE):
+        start, end = max(first - _OVERLAP, 0), first + _PIECE
+        while end < len(samples) and (samples[end : end + _OVERLAP] == samples[end - 1]).all():
+            end += _OVERLAP  # a stretch is judged whole, in the piece where it begins
+        if first and (samples[start : first + _PIECE] == samples[start]).all():
+            continue
+        stretches = _frozen(replace(signal, samples=samples[start : end + 2 * _OVERLAP]), role)
+        found += [(start + a, start + b) for a, b in stretches if first <= start + a < first + _PIECE]
+    return found
 
 
 def _frozen(signal: Signal, role: str) -> list[tuple[int, int]]:

@@ -14,12 +14,15 @@ from numpy.lib import format as npy
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.channels import Channel, Contents
 from korotkoff.io.files import archive_members, first_bytes
+from korotkoff.io.formats.array_rates import stated_rates, with_rates
 from korotkoff.io.headings import agreed_unit, split_label
 from korotkoff.io.limits import MAX_CHANNELS, check_extent
-from korotkoff.io.names import is_time_name, seconds_in, squash, words
+from korotkoff.io.names import is_time_name, seconds_in, words
+from korotkoff.io.roles import names_a_role
+from korotkoff.io.timing import holds_time
 
 _LEAF_TYPES = (np.ndarray, np.number, int, float, str)
-RATE_NAMES = {"fs", "sr", "rate", "srate", "sfreq", "samplerate", "samplingrate", "samplingfrequency"}
+_TITLES = ("title", "name", "label")
 
 
 def read(path: Path) -> Contents:
@@ -55,16 +58,17 @@ def _holds_objects(path: Path) -> bool:
 
 
 def from_variables(name: str, variables: Mapping[str, Any]) -> Contents:
-    """A vector is a channel, a matrix holds several, and a scalar such as `fs` is the rate."""
-    contents, channels, rates = Contents(name, []), [], {}
-    units = {}
-    for variable, array in _leaves(variables, ""):
+    """A vector is a channel, a matrix holds several, and a scalar such as `fs` gives their rate."""
+    contents, channels, units = Contents(name, []), [], {}
+    leaves = dict(_leaves(variables, ""))
+    rates = stated_rates(leaves)
+    for variable, array in leaves.items():
         leaf = variable.rpartition(".")[2]
         if array.dtype.kind in "US":
             if not {"unit", "units"}.isdisjoint(words(leaf)):
                 units[variable] = [str(text).strip() for text in np.ravel(array.astype(str))]
-        elif array.size == 1 and squash(leaf).removesuffix("hz") in RATE_NAMES and 0 < array.item() < np.inf:
-            rates[variable] = float(array.item())
+        elif any(rate.variable == variable for rate in rates):
+            continue
         elif array.ndim == 1 and array.size > 1:
             channels.append(Channel(variable, split_label(leaf)[1], array, variable or "1"))
         elif array.ndim == 2 and 0 < min(array.shape) <= MAX_CHANNELS:
@@ -79,14 +83,27 @@ def from_variables(name: str, variables: Mapping[str, Any]) -> Contents:
             "Save each channel as a plain array of numbers; convert a MATLAB table with table2array",
         )
     check_extent(len(channels), sum(len(channel.samples) for channel in channels))
-    if len(set(rates.values())) == 1:
-        contents.stated_rate_hz = next(iter(rates.values()))
-    elif rates:
-        contents.notes.append(f"The rate is ambiguous: {' and '.join(rates)} differ. Give --rate.")
     for variable, texts in sorted(units.items(), key=lambda item: -len(item[0])):
         channels = _with_unit(channels, variable, texts)
+    channels = [_as_its_struct_says(channel, leaves, channels) for channel in channels]
+    channels, contents.stated_rate_hz = with_rates(channels, rates, contents.notes)
     contents.blocks.append(channels)
     return contents
+
+
+def _as_its_struct_says(channel: Channel, leaves: Mapping[str, np.ndarray], all_: list[Channel]) -> Channel:
+    """A struct that holds one channel may give its title and its start in seconds, as Spike2's do."""
+    struct = channel.column.rpartition(".")[0]
+    held = [c for c in all_ if c.column.rpartition(".")[0] == struct and not holds_time(c)]
+    if not struct or held != [channel]:
+        return channel
+    titles = (str(leaves.get(f"{struct}.{field}", "")).strip() for field in _TITLES)
+    if not names_a_role(channel.name) and (title := next(filter(names_a_role, titles), "")):
+        channel = replace(channel, name=title)
+    start = leaves.get(f"{struct}.start")
+    if f"{struct}.interval" in leaves and start is not None and start.size == 1 and start.dtype.kind in "fiu":
+        channel = replace(channel, start_s=float(np.nan_to_num(start.item())))
+    return channel
 
 
 def _with_unit(channels: list[Channel], variable: str, units: list[str]) -> list[Channel]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import re
 import struct
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,9 +16,6 @@ from korotkoff.io.channels import Channel, Contents
 from korotkoff.io.files import first_bytes, optional_library, truncated
 from korotkoff.io.limits import check_extent
 
-# A WAV file's stated length against what it holds. libsndfile takes the shorter without a word.
-
-
 # A recorder that streams writes a length at or just under one of these, and means to come back to it.
 _ENDLESS_BYTES, _JUST_UNDER_BYTES = (2**30, 2**31, 2**32), 2**17
 _SLACK_BYTES = 44  # some writers count the header in
@@ -25,7 +23,10 @@ _TRAILER_BYTES = 1024
 
 
 def open_whole(path: Path, notes: list[str]) -> BinaryIO:
-    """The file, or a copy in memory with the length that its recorder never filled in."""
+    """The file, or a copy in memory with the length that its recorder never filled in.
+
+    Of a WAV file's stated length and what it holds, libsndfile takes the shorter without a word.
+    """
     with path.open("rb") as file:
         patch = _true_length(file, path.stat().st_size, notes)
     if patch is None:
@@ -87,6 +88,7 @@ def _is_sound(file: BinaryIO, at: int, size: int) -> bool:
     return len(following) == 2**20 or any(following)
 
 
+_BLOCK_FRAMES = 2**16
 _JITTER_PACKETS = 10
 _DEMUXERS = "mov,mp4,m4a,mp3,aac,matroska,webm,flac"  # no playlists, which would open other files
 
@@ -104,9 +106,14 @@ def read_sound_file(path: Path) -> Contents:
             if file.format == "FLAC" and file.frames >= 2**62:  # streamed, so its length was never written
                 return read_media(path)
             check_extent(file.channels, file.frames * file.channels, file.frames / file.samplerate)
-            tracks = file.read(dtype="float32", always_2d=True).T
-            if tracks.shape[1] < file.frames:
-                raise truncated(f"it holds {tracks.shape[1]:,} of its {file.frames:,} samples")
+            # An array for each track, so that keeping one does not keep them all.
+            tracks, done = [np.empty(file.frames, np.float32) for _ in range(file.channels)], 0
+            while len(block := file.read(_BLOCK_FRAMES, "float32", always_2d=True)):
+                for track, samples in zip(tracks, block.T, strict=True):
+                    track[done : done + len(block)] = samples
+                done += len(block)
+            if done < file.frames:
+                raise truncated(f"it holds {done:,} of its {file.frames:,} samples")
             return _contents(file.format.lower().removesuffix("ex"), tracks, file.samplerate, notes)
 
 
@@ -154,7 +161,8 @@ def read_media(path: Path) -> Contents:
             raise truncated(f"it holds {length / rate_hz:.1f} s of its {promised_s:.1f} s")
         if len(container.streams.audio) > 1:
             notes.append(f"Only the first of its {len(container.streams.audio)} audio streams is read.")
-        return _contents(name, np.concatenate(parts, axis=1) if parts else np.empty((0, 0)), rate_hz, notes)
+        tracks = [np.concatenate([part[n] for part in parts]) for n in range(len(parts[0]) if parts else 0)]
+        return _contents(name, tracks, rate_hz, notes)
 
 
 def _gaps(stamps: np.ndarray, lengths: np.ndarray, rate_hz: float) -> dict[int, int]:
@@ -182,6 +190,6 @@ def _tracks(frame: Any) -> np.ndarray:
     return values.astype(np.float32) / 2 ** (8 * values.itemsize - 1) - (values.dtype.kind == "u")
 
 
-def _contents(name: str, tracks: np.ndarray, rate_hz: float, notes: list[str]) -> Contents:
+def _contents(name: str, tracks: Iterable[np.ndarray], rate_hz: float, notes: list[str]) -> Contents:
     channels = [Channel(str(n), "", track, str(n), float(rate_hz)) for n, track in enumerate(tracks, 1)]
     return Contents(name, [channels], notes, is_audio=True)

@@ -1,4 +1,4 @@
-"""Biopac ACQ files, in physical units."""
+"""Biopac ACQ files in physical units, and the text export of AcqKnowledge and Student Lab."""
 
 from __future__ import annotations
 
@@ -69,9 +69,6 @@ def _between(channel: Channel, start_s: float | None, end_s: float | None) -> Ch
         None if at_s is None else round(at_s * (channel.rate_hz or 0)) for at_s in (start_s, end_s)
     )
     return replace(channel, samples=channel.samples[first:last])
-
-
-# The text export of Biopac's AcqKnowledge and Student Lab, with its header.
 
 
 SIGNATURE = re.compile(

@@ -15,11 +15,6 @@ from korotkoff.io.files import COPY_AGAIN, first_bytes, optional_library, trunca
 from korotkoff.io.limits import check_extent
 from korotkoff.io.text.cells import decimal_mark, parse_number
 
-# An EDF or BDF header as writers bend it, put back into the form that the standard gives.
-#
-# edfio returns the converter's counts without a word where it cannot read a signal's range.
-
-
 # Where each field starts, in bytes for each signal of the file. All but the label are eight bytes wide.
 _RANGES = (104, 112, 120, 128)  # physical minimum and maximum, then digital
 _SAMPLES = 216
@@ -43,6 +38,10 @@ class Header:
 
 
 def read_header(path: Path) -> Header:
+    """Put a header as writers bend it back into the standard's form.
+
+    edfio returns the converter's counts without a word where it cannot read a signal's range.
+    """
     content = bytearray(first_bytes(path, 256).replace(b"\0", b" "))
 
     def text(at: int, width: int = 8) -> str:

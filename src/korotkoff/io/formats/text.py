@@ -16,15 +16,13 @@ from korotkoff.io.channels import Contents
 from korotkoff.io.formats import biopac, labchart, lvm, opensignals, oscilloscope, serial_log
 from korotkoff.io.names import is_time_name
 from korotkoff.io.roles import names_a_role
+from korotkoff.io.stream.saving import saved_findings
 from korotkoff.io.tables.sheets import read_sheets
 from korotkoff.io.text.cells import split_line
 from korotkoff.io.text.encoding import to_utf8
 from korotkoff.io.text.layout import Layout, find_labels, find_layout
 from korotkoff.io.text.rows import parse_rows
 from korotkoff.io.text.settings import read_settings
-
-# R writes each row's number under no name, so that its header is one cell short.
-
 
 _QUOTED_NUMBER = re.compile(rb'"1"|"\d+"[ ,;\t][^"]')  # a part of a table keeps its rows' first numbers
 _ROWS, _BYTES = 12, 2**16
@@ -45,7 +43,7 @@ def _counts_rows(text: bytes, layout: Layout, first_name: str) -> bool:
 
 
 def with_row_numbers(labels: list[tuple[str, str]], text: bytes, layout: Layout) -> list[tuple[str, str]]:
-    """`labels`, with an empty one in front if the first column holds such numbers."""
+    """`labels`, with an empty one in front if the rows are numbered under no name, as R writes them."""
     short = labels or (find_labels(replace(layout, width=layout.width - 1)) if layout.width > 1 else [])
     if not short or len(short) != layout.width - 1:
         return labels
@@ -58,7 +56,8 @@ _EXPORTS = (lvm, opensignals, labchart, biopac)
 
 
 def read(path: Path) -> Contents:
-    return read_text(to_utf8(path.read_bytes())[0])
+    text = to_utf8(path.read_bytes())[0]
+    return replace(read_text(text), findings=tuple(saved_findings(text)))
 
 
 def read_text(text: bytes) -> Contents:

@@ -5,27 +5,26 @@ from __future__ import annotations
 import math
 import re
 import shutil
-import tempfile
 from contextlib import suppress
+from dataclasses import replace
+from itertools import accumulate
 from pathlib import Path
+
+import numpy as np
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.channels import Channel, Contents
-from korotkoff.io.files import COPY_AGAIN, first_bytes, optional_library
+from korotkoff.io.files import COPY_AGAIN, first_bytes, optional_library, truncated
 from korotkoff.io.headings import split_label
 from korotkoff.io.limits import check_extent
+from korotkoff.io.output import scratch_folder
 from korotkoff.io.text.cells import is_number, parse_number
 from korotkoff.io.text.encoding import to_utf8
-from korotkoff.io.units import mmhg_in
-
-# A WFDB header rewritten in the narrow form that the wfdb library reads rightly.
-#
-# The format allows any number that C can read. The library stops at the first character that it does not
-# expect and takes defaults for the rest, so that a rate of `5e+01` would become 5.
-
+from korotkoff.io.units import mmhg_in, ratio_of
 
 _HEADER_BYTES = 2**20
 _GAIN = re.compile(r"([^(/]*)(?:\(([^)]*)\))?(?:/(.*))?")
+_SKEW = re.compile(r":(\d+)")
 _WHOLE_FIELDS = 5  # resolution, zero, first value, checksum and block size
 
 
@@ -35,7 +34,11 @@ def header_lines(header: Path) -> list[list[str]]:
 
 
 def regular_header(header: Path, files: dict[str, str]) -> str:
-    """The text for the library. Adds to `files` the plain name that it gives each signal file."""
+    """The header in the one form that the library reads. Adds each signal file's new name to `files`.
+
+    The format allows any number that C can read. The library stops at the first character that it does not
+    expect and takes defaults for the rest, so that a rate of `5e+01` would become 5.
+    """
     lines = header_lines(header)
     if not lines:
         raise KorotkoffError("is empty", COPY_AGAIN)
@@ -88,7 +91,7 @@ def _signal_line(fields: list[str], files: dict[str, str]) -> str:
     baseline = round(_number(match[2], "baseline")) if match[2] else wholes[1]
     plain = file if file == "~" else files.setdefault(file, f"signals{len(files)}.dat")
     numbers = " ".join(map(str, wholes))
-    return f"{plain} {form} {gain!r}({baseline})/{_hidden(unit)} {numbers} {_hidden(name)}"
+    return f"{plain} {_SKEW.sub('', form)} {gain!r}({baseline})/{_hidden(unit)} {numbers} {_hidden(name)}"
 
 
 def _number(text: str, field: str) -> float:
@@ -119,33 +122,88 @@ def header_for(path: Path) -> Path | None:
 
 
 def read(header: Path) -> Contents:
+    lines = header_lines(header)
+    if lines and "/" in lines[0][0]:
+        return Contents("wfdb", [_joined_segments(header)])
+    return Contents("wfdb", [_read_segment(header)])
+
+
+def _read_segment(header: Path) -> list[Channel]:
     library = optional_library("wfdb")
     files: dict[str, str] = {}
-    with tempfile.TemporaryDirectory() as folder:
+    with scratch_folder() as folder:
         # The library takes paths for patterns or addresses and wants exact letter case. Copies are plain.
-        staged = str(Path(folder, "record"))
-        Path(folder, "record.hea").write_text(regular_header(header, files))
+        staged = str(folder / "record")
+        (folder / "record.hea").write_text(regular_header(header, files))
         described = library.rdheader(staged)
-        for name in set(getattr(described, "seg_name", None) or []) - {"~"}:
-            Path(folder, f"{name}.hea").write_text(regular_header(_part(header, f"{name}.hea"), files))
-        described = library.rdheader(staged, rd_segments=True)
         if not described.n_sig:
-            return Contents("wfdb", [])
-        parts = [part for part in getattr(described, "segments", None) or [described] if part is not None]
+            return []
         frames = described.sig_len or 0
-        per_frame = max(sum(count or 1 for count in part.samps_per_frame) for part in parts)
+        per_frame = sum(count or 1 for count in described.samps_per_frame)
         check_extent(described.n_sig, frames * per_frame, frames / described.fs)
         for name, plain in files.items():
-            shutil.copyfile(_part(header, name), Path(folder, plain))
-        record = library.rdrecord(staged, smooth_frames=False)
-    described_signals = zip(
-        record.sig_name, record.units, record.e_p_signal, record.samps_per_frame, strict=True
-    )
-    channels = [
-        Channel(restored(name), restored(unit), samples, str(n), float(record.fs * (count or 1)))
-        for n, (name, unit, samples, count) in enumerate(described_signals, 1)
-    ]
-    return Contents("wfdb", [channels])
+            shutil.copyfile(_part(header, name), folder / plain)
+        stored = [at for at, name in enumerate(described.file_name) if name != "~"]
+        if not stored:
+            return []
+        record = library.rdrecord(staged, channels=stored, smooth_frames=False)
+    channels, lines = [], header_lines(header)[1:]
+    for at, samples in zip(stored, record.e_p_signal, strict=True):
+        count = described.samps_per_frame[at] or 1
+        # The library's own handling of skew fails where signals have different rates.
+        if skew := _SKEW.search(lines[at][1]):
+            late = samples[int(skew[1]) * count :]
+            samples = np.pad(late, (0, len(samples) - len(late)), constant_values=np.nan)
+        name, unit = restored(described.sig_name[at]), restored(described.units[at])
+        channels.append(Channel(name, unit, samples, str(at + 1), float(described.fs * count)))
+    return channels
+
+
+def _joined_segments(header: Path) -> list[Channel]:
+    """The signals end to end, missing where a segment lacks them.
+
+    The library fails on a gap with no layout segment, and on a header that gives no total length.
+    """
+    record, *listed = (line.split() for line in regular_header(header, {}).splitlines())
+    if len(listed) < int(record[0].partition("/")[2]):
+        raise truncated(f"its header lists only {len(listed)} of its segments")
+    frame_hz = float(record[2])
+    lengths = [round(_number(line[1], "length of a segment")) for line in listed]
+    frames = sum(lengths)
+    check_extent(int(record[1]), frames * int(record[1]), frames / frame_hz)
+    order: list[tuple[str, int]] = []
+    joined: dict[tuple[str, int], Channel] = {}
+    for (name, *_), length, end in zip(listed, lengths, accumulate(lengths), strict=True):
+        if name == "~":
+            continue
+        part = _part(header, f"{name}.hea")
+        if not length:  # the layout, which holds no samples and gives the signals' order
+            order = _signal_keys(
+                [restored(line.split()[-1]) for line in regular_header(part, {}).splitlines()[1:]]
+            )
+            continue
+        if "/" in header_lines(part)[0][0]:
+            raise ValueError(f"its segment {name} has segments of its own")
+        channels = _read_segment(part)
+        for key, channel in zip(_signal_keys([c.name for c in channels]), channels, strict=True):
+            count = round((channel.rate_hz or 0) / frame_hz)
+            if key not in joined:
+                check_extent(len(joined) + 1, frames * count + sum(len(c.samples) for c in joined.values()))
+                joined[key] = replace(channel, samples=np.full(frames * count, np.nan))
+            factor = ratio_of(channel.unit, joined[key].unit)
+            if factor is None or channel.rate_hz != joined[key].rate_hz:
+                raise KorotkoffError(
+                    f"its signal {channel.name!r} changes its unit or rate in the segment {name}",
+                    "Give each segment's own header",
+                )
+            samples = channel.samples[: length * count]
+            joined[key].samples[(end - length) * count :][: len(samples)] = factor * samples
+    order += [key for key in joined if key not in order]
+    return [replace(joined[key], column=str(n)) for n, key in enumerate(order, 1) if key in joined]
+
+
+def _signal_keys(names: list[str]) -> list[tuple[str, int]]:
+    return [(name, names[:at].count(name)) for at, name in enumerate(names)]
 
 
 def _beside(folder: Path, name: str) -> Path | None:

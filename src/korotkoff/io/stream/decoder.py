@@ -9,6 +9,7 @@ import numpy as np
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.io.options import ReadOptions
+from korotkoff.io.stream.clock import CountedClock
 from korotkoff.io.stream.form import Form, find_form
 from korotkoff.io.stream.samples import Notice, Samples
 
@@ -35,6 +36,11 @@ class Decoder:
     def undecoded(self) -> bytes:
         return b"" if self._form else b"\n".join([*self._lines, self._partial])
 
+    @property
+    def counted_hz(self) -> float | None:
+        """The rate that times the rows, where they have no stamps."""
+        return self._form.rate_hz if self._form and isinstance(self._form.clock, CountedClock) else None
+
     def feed(self, chunk: bytes) -> Iterator[Samples | Notice]:
         *lines, partial = (self._partial + chunk.replace(b"\r", b"\n").replace(b"\0", b"")).split(b"\n")
         self._partial = partial[:LONGEST_LINE_BYTES]
@@ -59,8 +65,7 @@ class Decoder:
             yield from self._learn(len(self._lines), is_last=True)
         assert self._form is not None
         lines, self._lines = self._lines, []
-        if lines:
-            yield from self._decode(self._form, lines)
+        yield from self._decode(self._form, lines, is_last=True)
         if self._unread:
             yield self._notice_of_unread()
         if self._partial.strip():
@@ -92,16 +97,17 @@ class Decoder:
         """Whether the lines may all share one coarse time stamp so far."""
         return len({line[:8] for line in self._lines[count // 2 : count]}) < 3 and not self._options.rate
 
-    def _decode(self, form: Form, lines: list[bytes]) -> Iterator[Samples | Notice]:
-        values = form.values(lines)
+    def _decode(self, form: Form, lines: list[bytes], is_last: bool = False) -> Iterator[Samples | Notice]:
+        values = form.values(lines, is_last)
         times_s, notices = form.clock(values.rows[:, form.time_column] * form.unit_s)
         placed = np.isfinite(times_s)
         if placed.any():
             channels = {name: values.rows[placed, at] for name, at in form.columns.items()}
             channels["cuff"] = channels["cuff"] * form.cuff_scale + form.cuff_offset
             self.time_s = round(float(times_s[placed][-1]), 6)
-            yield Samples(times_s[placed], channels, form.rate_hz, form.stamped_late)
+            yield Samples(times_s[placed], channels, form.rate_hz, form.stamped_late, bool(self.counted_hz))
         yield from (replace(notice, time_s=self.time_s) for notice in notices)
+        yield from (Notice(self.time_s, "stream-note", note) for note in values.notes)
         stray = 0 if notices else np.count_nonzero(~placed & np.isfinite(values.rows[:, form.time_column]))
         if values.unread and not self._first_unread:
             self._first_unread = values.unread[0]

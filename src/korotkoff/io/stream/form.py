@@ -18,7 +18,7 @@ from korotkoff.io.roles import assign_roles
 from korotkoff.io.stream.clock import CountedClock, StampedClock
 from korotkoff.io.stream.values import LoggedValues, TableValues, Values
 from korotkoff.io.text.encoding import to_utf8
-from korotkoff.io.text.layout import find_layout, is_comment
+from korotkoff.io.text.layout import find_layout
 from korotkoff.io.timing import clock_of, missing_rate, timed_blocks
 from korotkoff.io.units import mmhg_in
 from korotkoff.recording import Floats
@@ -32,13 +32,14 @@ class Form:
     """All that is needed to read the lines of one stream.
 
     Attributes:
+        values: Turns lines into rows, and is told whether they are the last.
         header_lines: How many lines come before the first sample.
         columns: Where `values` puts each channel, by its name in `Samples`.
         time_column: Where it puts the stamps, which `unit_s` turns into seconds.
         span_s: How long the lines lasted from which this was learnt.
     """
 
-    values: Callable[[list[bytes]], Values]
+    values: Callable[[list[bytes], bool], Values]
     header_lines: int
     columns: dict[str, int]
     cuff_scale: float
@@ -78,13 +79,12 @@ def _roles(channels: list[Channel], options: ReadOptions, notes: list[str]) -> d
 
 def _value_reader(
     text: bytes, contents: Contents, channels: list[Channel]
-) -> tuple[Callable[[list[bytes]], Values], int, dict[str, int]]:
+) -> tuple[Callable[[list[bytes], bool], Values], int, dict[str, int]]:
     """A new reader, the lines above the first sample, and where it puts each of the file's columns."""
     if contents.format == "serial-log":
         logged = LoggedValues(text)
-        uncommented = [at for at, line in enumerate(text.decode().split("\n")) if not is_comment(line)]
         sent = [channel.column for channel in channels if channel.column != "received"]
-        return logged, uncommented[logged.skipped], {name: at for at, name in enumerate(["received", *sent])}
+        return logged, logged.header_lines, {name: at for at, name in enumerate(["received", *sent])}
     layout = find_layout(text)
     wanted = [int(channel.column) - 1 for channel in channels]
     places = {channel.column: at for at, channel in enumerate(channels)}
@@ -125,7 +125,7 @@ def find_form(lines: list[bytes], options: ReadOptions) -> Form:
     )
     try:
         values, header_lines, places = _value_reader(text, contents, block)
-        rows = values(lines[header_lines:]).rows
+        rows = values(lines[header_lines:], True).rows
     except (ValueError, IndexError, StopIteration) as error:
         raise unreadable from error
     if not all(

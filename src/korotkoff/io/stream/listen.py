@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from korotkoff.io.stream.clock import RateCheck
 from korotkoff.io.stream.decoder import Decoder
-from korotkoff.io.stream.samples import Notice, Samples
+from korotkoff.io.stream.samples import STALLED, Notice, Samples
 from korotkoff.io.stream.sources import ByteSource
 from korotkoff.recording import ROLES, Floats, Recording, Signal
 
@@ -21,13 +22,17 @@ def listen(
     source: ByteSource, decoder: Decoder, is_stopped: Callable[[], bool]
 ) -> Iterator[Samples | Notice]:
     heard_s, is_stalled, has_bytes = time.monotonic(), False, False
+    check_rate, taken = RateCheck(source.baud) if source.baud else None, 0
     while not source.has_ended:
         if was_stopped := is_stopped():
             source.close()
         chunk = source.take()
         has_bytes |= bool(chunk)
+        taken += len(chunk)
         if b"\n" in chunk or b"\r" in chunk:
             yield from decoder.feed(chunk)
+            if check_rate and decoder.counted_hz:
+                yield from check_rate(source, taken, decoder.time_s, decoder.counted_hz)
             heard_s, is_stalled, has_bytes = time.monotonic(), False, False
             continue
         yield from decoder.feed(chunk)
@@ -37,7 +42,7 @@ def listen(
             is_stalled = True
             check = "Bytes arrive, but no line ends: check --baud" if has_bytes else "Check the device"
             yield Notice(
-                decoder.time_s, "stalled", f"No line has come for {STALL_S:g} s. {check}. Still listening."
+                decoder.time_s, STALLED, f"No line has come for {STALL_S:g} s. {check}. Still listening."
             )
     was_stopped = is_stopped()
     if decoder.time_s or decoder.undecoded.count(b"\n") > 2 or not (was_stopped or source.fault):

@@ -9,6 +9,8 @@ import numpy as np
 
 from korotkoff.recording import Floats
 
+STALLED, RATE_MISMATCH = "stalled", "rate-mismatch"  # the notices that a saved file keeps
+
 
 @dataclass(frozen=True, eq=False)
 class Samples:
@@ -19,12 +21,14 @@ class Samples:
         channels: By role, with the cuff in mmHg and NaN for a missing sample. Others are `column_N`.
         rate_hz: Rows a second, at least roughly.
         stamped_late: The times are those at which a computer received the rows, in bursts.
+        is_counted: The rows have no stamps, so their times come from the rate and close over any loss.
     """
 
     time_s: Floats
     channels: dict[str, Floats]
     rate_hz: float
     stamped_late: bool = False
+    is_counted: bool = False
 
     def __len__(self) -> int:
         return len(self.time_s)

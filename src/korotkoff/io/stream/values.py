@@ -5,16 +5,24 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from korotkoff.io.formats.serial_log import usual_shapes, value_keys, without_states
-from korotkoff.io.names import is_time_name
-from korotkoff.io.roles import names_a_role
-from korotkoff.io.text.cells import SPACES, is_clock, parse_clock, parse_number, split_line, split_quantity
+from korotkoff.io.text.cell_units import unit_factor
+from korotkoff.io.text.cells import (
+    SPACES,
+    is_clock,
+    over_range,
+    parse_clock,
+    parse_number,
+    split_line,
+    split_quantity,
+)
 from korotkoff.io.text.layout import Layout, is_comment, sample_lines
-from korotkoff.io.text.serial_line import Line, LineReader
+from korotkoff.io.text.serial_line import LineReader
+from korotkoff.io.text.serial_rows import RowAssembler, parse_lines
+from korotkoff.io.units import is_known_unit
 from korotkoff.recording import Floats
 
 
@@ -24,6 +32,7 @@ class Values:
 
     rows: Floats
     unread: list[str]
+    notes: list[str] = field(default_factory=list)
 
 
 def _decoded(line: bytes) -> str:
@@ -47,7 +56,7 @@ class TableValues:
         self._cells = Counter(map(len, examples)).most_common(1)[0][0]
         usual = [cells for cells in examples if len(cells) == self._cells and len(cells) > max(wanted)]
         self._clocks = {at for at in wanted if 2 * sum(is_clock(cells[at]) for cells in usual) > len(usual)}
-        self._units = {(at, split_quantity(cells[at])[1]) for cells in usual for at in wanted}
+        self._units = {at: Counter(_unit_at(cells, at) for cells in usual) for at in wanted}
         mark = "," if layout.decimal == "," != layout.separator else "."
         number = rf"[-+]?+\d++(?:\{mark}\d*+)?+(?:[eE][-+]?\d\d?+)?+"
         between = r"[ \t]++" if layout.separator == SPACES else rf" *+{re.escape(layout.separator)} *+"
@@ -56,7 +65,7 @@ class TableValues:
         self._are_plain = re.compile(f"(?:{line})++".encode()).fullmatch
         self._to_plain = bytes.maketrans((layout.separator + mark).encode(), b" .")
 
-    def __call__(self, lines: list[bytes]) -> Values:
+    def __call__(self, lines: list[bytes], is_last: bool) -> Values:
         text = b"\n".join([*lines, b""])
         if self._are_plain(text):  # the same numbers, twenty times as fast
             cells = np.array(text.translate(self._to_plain).split(), dtype=float)
@@ -84,90 +93,42 @@ class TableValues:
             return None
         row: list[float | str] = []
         for at in self._wanted:
-            number, unit = split_quantity(cells[at])
             if at in self._clocks:
                 value: float | str | None = cells[at] if is_clock(cells[at]) else None
             else:
-                is_alike = not number or (at, unit) in self._units
-                value = parse_number(number, self._layout.decimal) if is_alike else None
+                value = self._number(cells, at)
             if value is None:
                 return None
             row.append(value)
         return row
 
+    def _number(self, cells: list[str], at: int) -> float | None:
+        """In the column's usual unit. What is over the instrument's range is missing."""
+        value = parse_number(split_quantity(cells[at])[0], self._layout.decimal)
+        if value is None or math.isnan(value):
+            return math.nan if over_range(cells[at]) else value
+        unit, seen = _unit_at(cells, at), self._units[at]
+        factor = unit_factor(unit, max(seen, key=seen.__getitem__, default=""))
+        if factor is None:
+            return value if unit in seen else None
+        return None if math.isnan(factor) else value * factor
 
-def _is_state(words: set[str]) -> bool:
-    return all(
-        word.isalpha() and len(word) > 2 and not (names_a_role(word) or is_time_name(word)) for word in words
-    )
+
+def _unit_at(cells: list[str], at: int) -> str:
+    """The unit in a cell, or else in the next one."""
+    after = "".join(cells[at + 1 : at + 2])
+    return split_quantity(cells[at])[1] or (after if len(after) > 1 and is_known_unit(after) else "")
 
 
 class LoggedValues:
     """Labelled or stamped lines. The first column is the monitor's stamp, and the values follow in order."""
 
     def __init__(self, head: bytes) -> None:
-        self._parse = LineReader()
-        lines = [self._parse(line) for line in head.decode().split("\n") if not is_comment(line)]
-        shapes = without_states([tuple(field.label for field in line.fields) for line in lines])
-        usual = usual_shapes(Counter(filter(None, shapes)))
-        self.skipped = next(at for at, shape in enumerate(shapes) if shape in usual)
-        keys = list(dict.fromkeys(key for shape in shapes if shape in usual for key in value_keys(shape)))
-        self._columns = {shape: [1 + keys.index(key) for key in value_keys(shape)] for shape in usual}
-        self._units = {
-            tuple(field.unit for field in line.fields)
-            for line, shape in zip(lines, shapes, strict=True)
-            if shape in usual
-        }
-        self._width = 1 + len(keys)
-        self._row: dict[int, float] = {}
-        self._stamp = ""
+        self._reader = LineReader()
+        self._assembler = RowAssembler(parse_lines(head.decode().split("\n"), self._reader))
+        self.header_lines = self._assembler.first
 
-    def _place(self, line: Line) -> list[int] | None:
-        """Where its values go. A word such as DEFLATE before a value may come and go."""
-        shape = tuple([field.label for field in line.fields])
-        if tuple([field.unit for field in line.fields]) not in self._units:
-            return None
-        if shape in self._columns:
-            return self._columns[shape]
-        for usual, columns in self._columns.items():
-            if len(usual) == len(shape) and (len(shape) > 1 or set(usual[0].split()) & set(shape[0].split())):
-                changed = [
-                    set(a.split()) ^ set(b.split()) for a, b in zip(usual, shape, strict=True) if a != b
-                ]
-                if len(changed) == 1 and _is_state(changed[0]):
-                    return columns
-        return None
-
-    def __call__(self, lines: list[bytes]) -> Values:
-        rows, stamps, unread = [], [], []
-        first = next(iter(self._columns.values()))
-        for text in map(_decoded, lines):
-            if is_comment(text) or not text.strip():
-                continue
-            line = self._parse(text)
-            columns, values = self._place(line), [field.value for field in line.fields]
-            if columns is None:
-                unread.append(text)
-                labels = {label for shape in self._columns for label in shape if label}
-                if _is_message(line.text) and labels.isdisjoint(field.label for field in line.fields):
-                    continue
-                columns, values = first, [math.nan] * len(first)
-            # A row ends where a label comes again, so that a board may send each value on its own line.
-            if not self._row.keys().isdisjoint(columns):
-                rows.append(self._row)
-                stamps.append(self._stamp)
-                self._row = {}
-            if not self._row:
-                self._stamp = line.stamp
-            self._row.update(zip(columns, values, strict=True))
-            if len(self._row) == self._width - 1:
-                rows.append(self._row)
-                stamps.append(self._stamp)
-                self._row = {}
-        table = np.array([[row.get(at, math.nan) for at in range(self._width)] for row in rows])
-        table = table.reshape(-1, self._width)
-        if any(":" in stamp for stamp in stamps):
-            table[:, 0] = parse_clock(stamps)
-        elif any(stamps):
-            table[:, 0] = [float(stamp or "nan") for stamp in stamps]
-        return Values(table, unread)
+    def __call__(self, lines: list[bytes], is_last: bool) -> Values:
+        found = self._assembler.add(parse_lines(map(_decoded, lines), self._reader), is_last)
+        unread = [text for _, text in sorted(found.damaged + found.messages)]
+        return Values(np.column_stack([found.received_s, found.rows]), unread, found.notes)

@@ -10,7 +10,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from itertools import combinations
 from pathlib import Path
@@ -20,11 +20,11 @@ import pandas as pd
 
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.findings import Finding
-from korotkoff.io.deflations import list_deflations
+from korotkoff.io.deflations import count_deflations
 from korotkoff.io.options import ALL, AUTO, ReadOptions, deflation_named, sound_offset_named
-from korotkoff.io.read import read_recording, read_two_files
+from korotkoff.io.read import PartReader
 from korotkoff.io.tables.load import Table, load_table
-from korotkoff.io.tables.locate import locate
+from korotkoff.io.tables.locate import Locator
 from korotkoff.io.text.cells import is_missing, parse_number
 from korotkoff.recording import Recording
 
@@ -95,7 +95,7 @@ def _identity(file: Path) -> object:
         return file
 
 
-_OPTIONS = tuple(field.name for field in fields(ReadOptions))
+_OPTIONS = tuple(option.name for option in fields(ReadOptions))
 _NUMERIC_OPTIONS = ("rate", "cuff_scale", "cuff_offset", "block")
 _PART_OPTIONS = ("deflation", "start", "end")
 _NUMERIC = ("sbp", "dbp", *_NUMERIC_OPTIONS)
@@ -116,6 +116,7 @@ class ManifestRow:
         sound_offset_s: When its first sample was taken, on the clock of `file`, or "auto".
         doubts: What a table of readings says against this row's reading. `read` adds them to the
             recording's findings.
+        reader: Shared by the rows of one list.
     """
 
     file: Path
@@ -130,6 +131,7 @@ class ManifestRow:
     sound_file: Path | None = None
     sound_offset_s: float | str = 0.0
     doubts: tuple[Finding, ...] = ()
+    reader: PartReader = field(default_factory=PartReader, repr=False, compare=False)
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -140,22 +142,15 @@ class ManifestRow:
 
     def read_with_offset(self) -> tuple[Recording, float | None]:
         """The recording, and the offset of its sound file if one is used."""
-        if self.sound_file is None:
-            return self.with_doubts(read_recording(self.file, self.options)), None
-        recording, offset_s = read_two_files(self.file, self.options, self.sound_file, self.sound_offset_s)
-        return self.with_doubts(recording), offset_s
-
-    def with_doubts(self, recording: Recording) -> Recording:
-        return replace(recording, findings=(*recording.findings, *self.doubts))
+        recording, offset_s = self.reader.read(self.file, self.options, self.sound_file, self.sound_offset_s)
+        return replace(recording, findings=(*recording.findings, *self.doubts)), offset_s
 
     def each_deflation(self) -> list[ManifestRow]:
         """A row for each deflation if this one asks for all. A row that cannot be read is left to say so."""
         if self.options.deflation != ALL:
             return [self]
         try:
-            count = len(
-                list_deflations(replace(self, options=replace(self.options, deflation=None))._cuff_first())
-            )
+            count = count_deflations(self._cuff_first(), self.options)
         except KorotkoffError:
             count = 0
         rows = [replace(self, options=replace(self.options, deflation=n)) for n in range(1, count + 1)]
@@ -163,11 +158,12 @@ class ManifestRow:
 
     def _cuff_first(self) -> Recording:
         """Enough to count deflations: with a cuff, the second file need not be read and placed."""
-        if self.sound_file:
-            with suppress(KorotkoffError):
-                if (alone := read_recording(self.file, replace(self.options, sound=None))).cuff:
-                    return alone
-        return self.read()
+        if self.sound_file is None:
+            return self.reader.whole(self.file, self.options)
+        with suppress(KorotkoffError):
+            if (alone := self.reader.whole(self.file, self.options, "not sound")).cuff:
+                return alone
+        return replace(self, options=self.options.for_whole_file()).read()
 
 
 def read_manifest(
@@ -194,7 +190,7 @@ def read_manifest(
     own_columns = _own_columns(path, table.frame)
     if "sbp" in required and {"sbp_reference", "method", "quality"} <= set(table.frame):
         log.warning("%s is a table of readings: its sbp and dbp are a model's, not a reference.", path)
-    rows, numbers = [], []
+    rows, numbers, reader, locator = [], [], PartReader(), Locator(path.parent)
     for number, cells in zip(table.row_numbers, table.frame.to_dict("records"), strict=True):
         where = f"{path}, row {number}"
         filled = {key: cell for key, cell in cells.items() if isinstance(cell, str) or not math.isnan(cell)}
@@ -203,8 +199,10 @@ def read_manifest(
         with located(where):
             if blank := [name for name in ("file", *required) if filled.get(name, "") == ""]:
                 raise KorotkoffError(f"{blank[0]} is empty", "Fill it in, or remove the row")
-            row = _row(filled, path.parent, options or ReadOptions(), where, check_files)
-            parts = _expanded(replace(row, extra=row.extra | own), "sbp" in required or "dbp" in required)
+            row = _row(filled, locator, options or ReadOptions(), where, check_files)
+            parts = _expanded(
+                replace(row, extra=row.extra | own, reader=reader), "sbp" in required or "dbp" in required
+            )
         rows += parts
         numbers += [number] * len(parts)
     warn_of_spellings(path, table.untrimmed.get("subject", ()))
@@ -219,8 +217,9 @@ def read_manifest(
 
 def _load(path: Path, required: Sequence[str]) -> Table:
     """Offsets are read as numbers, with their unit, unless one of them is `auto`."""
+    locator = Locator(path.parent)
     load = partial(
-        load_table, path, required, aliases=_ALIASES, fits=lambda text: _files_found(text, path.parent)
+        load_table, path, required, aliases=_ALIASES, fits=lambda text: _files_found(text, locator)
     )
     try:
         return load((*_NUMERIC, "sound_offset_s"))
@@ -271,10 +270,10 @@ def _default_repeat(row: ManifestRow) -> str:
 
 
 def _row(
-    cells: dict[str, Any], folder: Path, options: ReadOptions, where: str, check_files: bool
+    cells: dict[str, Any], locator: Locator, options: ReadOptions, where: str, check_files: bool
 ) -> ManifestRow:
     def find(name: str) -> Path:
-        found = locate(folder, name)
+        found, folder = locator.find(name), locator.folder
         if found is None and check_files:
             raise KorotkoffError(
                 f"{name} does not exist", f"Give its path from the manifest's folder, {folder}"
@@ -366,7 +365,7 @@ def _command_line_options(text: str) -> dict[str, Any]:
     return given
 
 
-def _files_found(text: str, folder: Path) -> int:
+def _files_found(text: str, locator: Locator) -> int:
     """Evidence for a code page: how many cells with non-ASCII letters name a file."""
     cells = [cell.strip() for cell in re.split(r'[,;\t"\n]', text[: 2**16]) if not cell.isascii()]
-    return sum(locate(folder, cell.replace("\\", "/")) is not None for cell in cells[:20])
+    return sum(locator.find(cell.replace("\\", "/")) is not None for cell in cells[:20])

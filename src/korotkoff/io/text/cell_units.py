@@ -35,6 +35,16 @@ def described_column(cell: str, position: int, names: Sequence[str], measured: S
     return found if is_known_unit(cell) or cell.islower() else None  # a unit may also be a ward or a device
 
 
+def unit_factor(unit: str, usual: str) -> float | None:
+    """What converts a value to its column's usual unit: NaN if nothing can, None if it states none.
+
+    A pressure with no unit is taken as mmHg, here as everywhere.
+    """
+    if ratio := ratio_of(unit, usual) or (not usual and mmhg_in(unit)):
+        return ratio
+    return np.nan if is_known_unit(unit) and is_known_unit(usual) else None
+
+
 def in_one_unit(values: Floats, units: Sequence[str] | np.ndarray, column: str) -> tuple[Floats, str]:
     """The values in their commonest unit. A meter that changes range changes its prefix as it goes.
 

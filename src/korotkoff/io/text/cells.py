@@ -21,6 +21,10 @@ SPACES = " "  # as a separator: any run of blanks
 SEPARATORS = ("\t", ";", ",", "|", SPACES)
 
 _MISSING = {"", "-", "--", "*", "?", ".", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>"}
+_OVER_RANGE = re.compile(
+    r"([-+−]?) ?(?:∞|inf(?:inity)?|1?\.?#inf0*|over(?:[ _-]?(?:range|load|flow))?|ovld?|ovf|o\.?l|\+{3,})",
+    re.IGNORECASE,
+)
 _SECOND_WORDS = ("pressure", "signal", "wave", "value", "stamp", "belt", "sounds", "sound")
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _GROUPED = {
@@ -74,6 +78,12 @@ def is_missing(cell: str) -> bool:
     return cell.strip().casefold() in _MISSING
 
 
+def over_range(cell: str) -> float | None:
+    """Infinity, with its sign, for a cell in which an instrument says that it was over its range."""
+    match = _OVER_RANGE.fullmatch(cell.strip())
+    return match and (-math.inf if match[1] in ("-", "−") else math.inf)
+
+
 def parse_number(cell: str, decimal: str = ".") -> float | None:
     """The value, NaN for a cell that marks a missing one, or None for anything else."""
     text = cell.strip()
@@ -119,13 +129,18 @@ def decimal_mark(cells: Iterable[str], otherwise: str = "") -> str:
     return otherwise or (used.most_common(1)[0][0] if used else "")
 
 
-def parse_numbers(cells: Any, decimal: str) -> tuple[Floats, NDArray[np.bool_]]:
-    """A column's values, and where a cell is neither a number nor a mark for a missing one."""
+def parse_numbers(cells: Any, decimal: str, *, are_samples: bool = False) -> tuple[Floats, NDArray[np.bool_]]:
+    """A column's values, and where a cell is neither a number nor a mark for a missing one.
+
+    Samples may also be over an instrument's range, which gives infinity.
+    """
     import pandas as pd
 
     codes, distinct = pd.factorize(np.asarray(cells, dtype=object))
     decimal = decimal_mark(islice((cell for cell in distinct if isinstance(cell, str)), 2000), decimal)
     parsed = [cell if isinstance(cell, float) else parse_number(str(cell), decimal) for cell in distinct]
+    if are_samples:
+        parsed = [over_range(str(c)) if v is None else v for c, v in zip(distinct, parsed, strict=True)]
     parsed.append(math.nan)  # factorize gives empty cells the code -1
     return np.array(parsed, dtype=float)[codes], np.array([value is None for value in parsed])[codes]
 

@@ -19,6 +19,7 @@ from korotkoff.io.text.cells import (
     is_clock,
     is_missing,
     is_number,
+    over_range,
     regroup_names,
     split_line,
     split_quantity,
@@ -137,7 +138,7 @@ def find_labels(layout: Layout) -> list[tuple[str, str]]:
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_clock(cell) or bool(split_quantity(cell)[1])
+    return is_number(cell) or is_clock(cell) or bool(split_quantity(cell)[1] or over_range(cell))
 
 
 def _width_with_slow_columns(lines: list[str], separator: str, sample: list[str]) -> int:
@@ -193,7 +194,7 @@ def _first_data_line(lines: list[str], separator: str, valued: list[int]) -> int
     def values_in(line: str) -> tuple[int, int]:
         cells = split_line(line, separator)
         present = [cells[column] for column in valued if column < len(cells)]
-        spoilt = sum(is_missing(cell) or cell.startswith("#") or cell.lower() == "inf" for cell in present)
+        spoilt = sum(is_missing(cell) or cell.startswith("#") for cell in present)
         return sum(map(_is_value, present)), spoilt
 
     start = None
@@ -225,7 +226,7 @@ def _names_a_column(line: str, separator: str, valued: list[int]) -> bool:
     cells = split_line(line, separator)
     words = [cells[column] for column in valued if column < len(cells) and not _is_value(cells[column])]
     first = cells[valued[0]]
-    is_setting = first in words and first[:1].isalpha() and not is_missing(first) and first.lower() != "inf"
+    is_setting = first in words and first[:1].isalpha() and not is_missing(first)
     return is_setting or any(map(_is_known, words))
 
 

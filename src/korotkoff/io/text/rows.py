@@ -23,6 +23,7 @@ from korotkoff.io.text.cells import (
     SPACES,
     is_clock,
     is_missing,
+    over_range,
     parse_clock,
     parse_numbers,
     split_line,
@@ -189,7 +190,7 @@ def _parse_column(
         return cells.to_numpy(dtype=float), False
     present = cells.dropna()
     sample = [str(cell).strip() for cell in present.iloc[:: len(present) // 200 + 1]]
-    sample = [cell for cell in sample if not is_missing(cell)]
+    sample = [cell for cell in sample if not (is_missing(cell) or over_range(cell))]
     if position < layout.width and 2 * sum(map(is_clock, sample)) > len(sample):
         rows.clocks.add(position)
         seconds = parse_clock(cells)
@@ -197,14 +198,14 @@ def _parse_column(
     if position < layout.width and 2 * sum(bool(split_quantity(cell)[1]) for cell in sample) > len(sample):
         codes, distinct = pd.factorize(cells.fillna(""))
         numbers, units = np.array([split_quantity(str(cell)) for cell in distinct], dtype=object)[codes].T
-        values, wrong = parse_numbers(numbers, layout.decimal)
+        values, wrong = parse_numbers(numbers, layout.decimal, are_samples=True)
         converted, rows.units[position] = in_one_unit(values, units, f"column {position + 1}")
         return converted, wrong | (np.isnan(converted) & ~np.isnan(values))
     wrong = parse_numbers(sample, layout.decimal)[1]
     if wrong.sum() > 0.8 * len(sample):
         rows.texts[position] = sample[int(wrong.argmax())]
         return np.full(len(cells), np.nan), False
-    return parse_numbers(cells, layout.decimal)
+    return parse_numbers(cells, layout.decimal, are_samples=True)
 
 
 def _take_as_units(cells: pd.Series, position: int, names: Sequence[str], rows: Rows) -> None:
