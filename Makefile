@@ -8,7 +8,7 @@ install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install -e ".[formats,serial,slurm,dev]"
+	$(BIN)/python -m pip install -e ".[formats,search,serial,slurm,dev]"
 	touch $@
 
 demo: $(INSTALLED)

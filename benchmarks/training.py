@@ -24,11 +24,13 @@ from plain_loop import PlainLoop
 from torch.utils.flop_counter import FlopCounterMode
 
 from korotkoff.learn.config import compose
+from korotkoff.learn.datamodule import BeatDataModule
 from korotkoff.learn.dataset import list_sources, load_examples
+from korotkoff.learn.folds import Split
 from korotkoff.learn.module import BeatModule
 from korotkoff.learn.optimiser import make_optimiser
 from korotkoff.network.hardware import PRECISIONS, choose_hardware, keep_freed_memory
-from korotkoff.network.networks import Model
+from korotkoff.network.model import Model
 
 MATRIX_SIZE = 2048
 STEPS_A_TURN = 4
@@ -43,10 +45,12 @@ class Contest:
             examples = load_examples(list_sources(settings.data), settings.model.framing, Path(folder), 1)
         self.hardware = choose_hardware(settings.trainer, gains_from_16_bits=True)
         self.model = Model(settings.model.name, settings.model.sizes, settings.model.framing)
-        self.module = BeatModule(self.model, settings, self.hardware, examples, examples, 0)
-        self.optimiser = make_optimiser(self.model, settings.model.schedule, self.hardware)
+        subjects = [example.source.subject for example in examples]
+        data = BeatDataModule.in_rounds(settings, examples, Split(subjects, [], []), False, 0)
+        self.module = BeatModule(self.model, settings, self.hardware, data, 0)
+        self.optimiser = make_optimiser(self.model, settings.model, self.hardware)
         self.plain = PlainLoop(settings.model)
-        self.batches = (batch for (batch,) in self.module.batches.stream())
+        self.batches = (batch for (batch,) in data.batches.stream())
 
     def our_training(self) -> None:
         self.optimiser.zero_grad()

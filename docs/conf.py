@@ -2,10 +2,18 @@
 
 project = "korotkoff"
 copyright = "the korotkoff maintainers. A research tool, not a medical device"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title = "furo", project
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "checkpoints/README.md", "notebooks/README.md"]
+include_patterns = [
+    "README.md",
+    "docs/*.md",
+    "checkpoints/README.md",
+    "notebooks/README.md",
+    "notebooks/*.ipynb",
+]
+nb_execution_mode = "off"  # they hold their outputs, and `make notebooks` runs them
+html_static_path, html_css_files = ["static"], ["manual.css"]
 exclude_patterns = [".*", "build", "cache", "logs", "results", "src", "tests"]
 myst_heading_anchors = 4
 myst_enable_extensions = ["html_image"]
@@ -14,12 +22,25 @@ napoleon_use_ivar = True
 autodoc_typehints = "none"
 
 CONTENTS = {
-    "Start": ["docs/tutorial", "notebooks/README", "docs/glossary"],
-    "Recordings": ["docs/data", "docs/recordings", "docs/cuff", "docs/labelling", "docs/simulator"],
-    "Readings": ["docs/measure", "docs/accuracy", "checkpoints/README", "docs/device"],
-    "Training": ["docs/training", "docs/evaluating", "docs/machines"],
-    "Studies": ["docs/statistics", "docs/respiration", "docs/qkd", "docs/figures"],
-    "Reference": ["docs/api", "docs/papers", "docs/architecture"],
+    "Start with these five": [
+        "docs/tutorial",
+        "docs/data",
+        "docs/measure",
+        "docs/training",
+        "docs/own-model",
+    ],
+    "Notebooks": ["notebooks/README", "notebooks/[0-9]*"],
+    "Recordings": ["docs/recordings", "docs/cuff", "docs/labelling", "docs/simulator"],
+    "Models": ["docs/evaluating", "docs/machines", "docs/accuracy", "checkpoints/README", "docs/device"],
+    "Studies": ["docs/sounds", "docs/study", "docs/statistics", "docs/respiration", "docs/qkd"],
+    "Reference": [
+        "docs/results",
+        "docs/figures",
+        "docs/glossary",
+        "docs/api",
+        "docs/papers",
+        "docs/architecture",
+    ],
 }
 
 
@@ -28,7 +49,7 @@ def add_contents(app, name, source):
     if name == root_doc:
         for caption, pages in CONTENTS.items():
             source[0] += "\n".join(
-                ["", "```{toctree}", ":hidden:", f":caption: {caption}", "", *pages, "```", ""]
+                ["", "```{toctree}", ":hidden:", ":glob:", f":caption: {caption}", "", *pages, "```", ""]
             )
 
 

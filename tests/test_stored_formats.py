@@ -43,7 +43,8 @@ def test_a_run_still_evaluates_to_a_summary_with_all_its_keys(cli, tmp_path):
     assert cli("evaluate", "name=old", f"root={tmp_path}").status == 0
     results = tmp_path / "results/old"
     assert shape(stored("summary.json")) <= shape(json.loads((results / "summary.json").read_text()))
-    assert set(pd.read_csv(V1 / "beats.csv")) <= set(pd.read_csv(results / "beats.csv"))
+    then, now = (pd.read_csv(folder / "beats.csv") for folder in (V1, results))
+    pd.testing.assert_frame_equal(now[list(then)], then, atol=0.02)  # so the simulator is the one that it was
     assert list(pd.read_csv(V1 / "readings.csv")) == list(pd.read_csv(results / "readings.csv"))[:9]
 
 

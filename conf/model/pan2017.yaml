@@ -1,4 +1,8 @@
 name: pan2017
+network: null  # ours, by name and sizes; or your own, as {_target_: my_module.MyNetwork, ...}
+frontend: stft  # or mel, waveform, or a _target_ node
+loss: null  # binary cross-entropy; or a _target_ node
+optimiser: null  # as under `schedule`; or a _target_ node
 sizes:
   kernels: [32, 32, 64]  # the paper's
   kernel_size: 5  # the paper's
@@ -10,7 +14,7 @@ framing:  # the paper's 116 × 60 image
   fft_samples: 120
   hop_samples: 16
   skipped_steps: 2
-  bands: null
+  bands: null  # pool the 60 bins into this many; a mel image has 40 unless this says
   scaling: noise-floor  # or min-max, as in the first author's scripts; or own-tap, as in the bundled weights
   centre: peak  # of the cuff's pulse, as in the paper; or its steepest rise
 schedule:  # one cycle of the learning rate, by Muon and AdamW (AdamW alone without shortcuts); the paper gives none

@@ -1,8 +1,14 @@
 name: sequence  # pan2017.yaml says what each key means
+network: null
+frontend: stft
+loss: null
+optimiser: null
 sizes:
   channels: 24
   hidden: 48
   dropout: 0.05
+  template: false  # weigh the bands, and set each beat against the recording's own tap
+  tracking: 0  # layers that follow the tap's drifting place
 framing:
   rate_hz: 2000
   window_s: 1.0

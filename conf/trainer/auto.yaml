@@ -6,3 +6,5 @@ precision: auto  # 16 bits where the hardware gains by it; or bf16-mixed, 16-mix
 tuned: true  # channels-last layout, a fused optimiser, and freed memory kept for the next step
 max_epochs: null  # a cap on model.schedule
 max_steps: null  # another
+accumulate_grad_batches: 1  # batches to each step of the optimiser
+callbacks: null  # a list of _target_ nodes for Lightning callbacks

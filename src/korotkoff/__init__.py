@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from korotkoff.io.options import ReadOptions
     from korotkoff.io.read import read_recording
     from korotkoff.learn.api import evaluate, train
+    from korotkoff.learn.datamodule import BeatDataModule, BeatDataset
     from korotkoff.pressure.measurement import measure
     from korotkoff.pressure.reading import Reading
     from korotkoff.qkd.circulation import Circulation, run_circulation
@@ -21,10 +22,14 @@ if TYPE_CHECKING:
     from korotkoff.respiration.estimate import estimate_respiration, study_respiration
     from korotkoff.respiration.settings import RespirationSettings
     from korotkoff.signals.cuff.pulses import find_pulses
+    from korotkoff.sounds.measurement import measure_sounds
     from korotkoff.studies.agreement import analyse_agreement
+    from korotkoff.studies.study import analyse_study
     from korotkoff.studies.variation import analyse_variation
 
 __all__ = [
+    "BeatDataModule",
+    "BeatDataset",
     "Circulation",
     "KorotkoffError",
     "ReadOptions",
@@ -33,18 +38,22 @@ __all__ = [
     "RespirationSettings",
     "Signal",
     "analyse_agreement",
+    "analyse_study",
     "analyse_variation",
     "estimate_respiration",
     "evaluate",
     "find_pulses",
     "measure",
     "measure_qkd",
+    "measure_sounds",
     "read_recording",
     "run_circulation",
     "study_respiration",
     "train",
 ]
 _HOMES = {
+    "BeatDataModule": "learn.datamodule",
+    "BeatDataset": "learn.datamodule",
     "Circulation": "qkd.circulation",
     "KorotkoffError": "errors",
     "ReadOptions": "io.options",
@@ -53,12 +62,14 @@ _HOMES = {
     "RespirationSettings": "respiration.settings",
     "Signal": "recording",
     "analyse_agreement": "studies.agreement",
+    "analyse_study": "studies.study",
     "analyse_variation": "studies.variation",
     "estimate_respiration": "respiration.estimate",
     "evaluate": "learn.api",
     "find_pulses": "signals.cuff.pulses",
     "measure": "pressure.measurement",
     "measure_qkd": "qkd.estimate",
+    "measure_sounds": "sounds.measurement",
     "read_recording": "io.read",
     "run_circulation": "qkd.circulation",
     "study_respiration": "respiration.estimate",
@@ -71,7 +82,8 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version(__name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    with import_module(f"{__name__}.errors").needing_full_install(name):
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -86,6 +86,7 @@ def test_a_run_is_exported_with_its_calibration_and_without_its_subjects(cli, cl
 
 def test_an_export_that_differs_is_not_kept(cli, monkeypatch, tmp_path):
     power = graph._RealImager.power
+    monkeypatch.setattr(graph, "find_spec", lambda name: None)  # the second exporter takes many seconds
     monkeypatch.setattr(graph._RealImager, "power", lambda self, frames: 4 * power(self, frames))
     refused(cli("export", V1 / "sequence.ckpt", "--out", tmp_path / "model.onnx"), "nothing was written")
     assert not list(tmp_path.iterdir())
@@ -108,7 +109,7 @@ def edited(content, **metadata):
             "was changed",
         ),
         (edited, "not a model that korotkoff exported"),
-        (lambda content: edited(content, format_version="2"), "later release"),
+        (lambda content: edited(content, format_version="3"), "later release"),
     ],
 )
 def test_a_damaged_or_foreign_file_gets_one_message(cli, tmp_path, spoil, phrase):
@@ -126,7 +127,7 @@ def test_a_stored_export_gives_the_probabilities_of_its_checkpoint(clean):
 @pytest.mark.parametrize("name", BUNDLED)
 def test_the_example_in_the_docs_scores_as_measure_does(name, clean):
     example = re.search(r"```python\n(.*?)```", (REPOSITORY / "docs/device.md").read_text(), re.DOTALL)[1]
-    assert set(re.findall(r"import (\w+)", example)) == {"json", "numpy", "onnxruntime"}
+    assert set(re.findall(r"import (\w+)", example)) == {"json", "numpy", "onnxruntime", "os"}
     exec(example, names := {})
     beats = pd.DataFrame(measure(clean, checkpoint=name).beats)
     found = names["probabilities"](bundled_export(name), clean.sound.samples, beats.time_s)

@@ -20,7 +20,7 @@ from korotkoff.bundled import find_weights
 from korotkoff.io.write import write_recording
 from korotkoff.learn.config import compose
 from korotkoff.learn.dataset import list_sources
-from korotkoff.learn.evaluate import report, score
+from korotkoff.learn.evaluate import examples, score
 from korotkoff.learn.evaluate.model_card import describe_final, write_held_out
 from korotkoff.learn.evaluate.readings import roc_curve
 from korotkoff.learn.evaluate.score import plan_evaluation
@@ -47,7 +47,7 @@ def put_model(root, fold, **changes):
         weights["classifier.2.bias"] + {0: -0.5, 1: 0.2, 2: 0.9, "final": 0.1}[fold]
     )
     described = {
-        "subjects": asdict(split_subjects([source.subject for source in sources], 3, fold, 0.1)),
+        "subjects": asdict(split_subjects(sources, settings.data, fold)),
         "run": identify_run(settings, sources, None),
         "data_settings": asdict(settings.data),
     }
@@ -122,7 +122,8 @@ def errors(rows, end, column=None):
 def page_rows(root):
     page = (root / "results/default/report.html").read_text()
     return [
-        [*map(html.unescape, re.findall("<td>(.*?)</td>", row))] for row in re.findall("<tr>.*?</tr>", page)
+        [*map(html.unescape, re.findall("<td[^>]*>(.*?)</td>", row))]
+        for row in re.findall("<tr>.*?</tr>", page)
     ]
 
 
@@ -177,11 +178,10 @@ def test_the_headline_is_what_the_tables_give(evaluated):
     unchecked = [errors(readings, end, f"{end}_unchecked") for end in ("sbp", "dbp")]
     assert next(row for row in page_rows(root) if row[:1] == ["Most likely stretch"])[-2:] == unchecked
     page = (root / "results/default/report.html").read_text()
-    assert re.findall("<h2>(.*?)</h2>", page)[:3] == [
-        "Errors in pressure",
-        "ROC curve",
-        "Recordings, worst first",
-    ]
+    assert re.findall("<h2>(.*?)</h2>", page)[:2] == ["Variation around SBP and DBP", "Errors in pressure"]
+    assert page.index("After Fig. 4") < page.index("<details") and page.index("After Fig. 4") < page.index(
+        "<table"
+    )
     assert f"sensitivity is {np.mean(heard >= 0.5):.1%} and specificity {np.mean(silent < 0.5):.1%}" in page
     assert "<summary>The other recordings" in page and "neither reproduce nor beat" in page
 
@@ -201,6 +201,7 @@ def test_the_readings_are_those_of_measure_even_where_it_cannot_listen(cli, trou
         pd.read_csv(root / name, index_col="subject").sort_index()
         for name in ("results/default/table.csv", "results/default/readings.csv")
     )
+    measured = measured.drop(columns=["made_by", "detector", "detector_identity"])
     assert ours["quality"].tolist()[4:] == ["rejected", "error"]
     assert ours["method"]["d"] == "oscillometric"
     pd.testing.assert_frame_equal(ours[list(measured)], measured, check_dtype=False)
@@ -251,10 +252,42 @@ def test_figures_come_in_the_format_asked_for_and_no_earlier_ones_stay(evaluated
         assert ("Pan 2017" in (folder / "fig4_percent_korotkoff.csv").read_text()) == has_paper
 
 
+def test_another_cohort_is_scored_by_the_mean_of_the_folds_and_leaves_the_cross_validation_alone(cli, root):
+    before = (root / "results/default/summary.json").read_bytes()
+    outcome = cli(
+        "evaluate", f"root={root}", "data.simulated.seed=7", "data.simulated.subjects=1", "out=other"
+    )
+    assert "1 subjects that no fold has met are scored with the mean of the folds" in outcome.stdout
+    recording = simulate_deflation(1, seed=7).recording
+    by_fold = [
+        measure(recording, checkpoint=path).to_frame()["probability"]
+        for path in root.glob("checkpoints/*/fold?.ckpt")
+    ]
+    beats = pd.read_csv(root / "results/other/beats.csv")
+    assert beats["probability"].tolist() == pytest.approx(np.mean(by_fold, axis=0).tolist(), abs=2e-6)
+    assert len(by_fold) == 3 and (root / "results/default/summary.json").read_bytes() == before
+
+
+def test_results_that_answer_another_question_are_moved_aside_whole(evaluated, troubled):
+    assert "the folds of default on 21 recordings, are now in" in troubled[1].stdout
+    for path in (evaluated[0] / "results/default").iterdir():
+        assert (troubled[0] / "results/earlier-1-default" / path.name).read_bytes() == path.read_bytes()
+
+
+def test_an_evaluation_that_is_stopped_changes_nothing(cli, root, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    before = {path: path.is_file() and path.read_bytes() for path in root.glob("results/**/*")}
+    monkeypatch.setattr("korotkoff.learn.evaluate.run.write_page", stop)
+    assert cli("evaluate", f"root={root}", "data.simulated.subjects=1").status != 0
+    assert {path: path.is_file() and path.read_bytes() for path in root.glob("results/**/*")} == before
+
+
 def test_jobs_can_go_to_workers_and_other_data_are_no_cross_validation(evaluated, monkeypatch):
     settings = settings_in(evaluated[0], "data.simulated.subjects=2", "data.workers=2")
-    plan, asked = plan_evaluation(settings, {"data.simulated.subjects"}), []
-    assert not plan.is_cross_validation and plan_evaluation(settings, set()).is_cross_validation
+    plan, asked = plan_evaluation(settings), []
+    assert not plan.is_cross_validation and plan_evaluation(settings_in(evaluated[0])).is_cross_validation
 
     def through_pickles(work, jobs, workers):
         asked.append(workers)
@@ -339,7 +372,7 @@ def test_subjects_that_a_starting_checkpoint_met_do_not_calibrate(root):
     folder, settings = root / "checkpoints/default", settings_in(root)
     subjects = load_checkpoint(folder / "fold0.ckpt").subjects
     put_model(root, 0, subjects=subjects | {"earlier": subjects["test"][:3]})
-    plan = plan_evaluation(settings, set())
+    plan = plan_evaluation(settings)
     assert plan.seen == set(subjects["test"][:3])
     beats, readings = (pd.read_csv(root / f"results/default/{name}.csv") for name in ("beats", "readings"))
     reading = measure(deflation(), checkpoint="energy")
@@ -384,5 +417,5 @@ def test_a_click_does_not_flatten_the_taps_around_sbp_and_dbp():
     )
     samples = np.zeros(16000)
     samples[3900:11000:1000], samples[[2500, 4950, 12400]] = 0.01, 1.0
-    figure = report._boundaries("", Signal(samples, 1000), beats, np.arange(3, 11))
+    figure = examples._boundaries("", Signal(samples, 1000), beats, np.arange(3, 11))
     assert all(0.01 < axis.get_ylim()[1] < 0.04 for axis in figure.axes)

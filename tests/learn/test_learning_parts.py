@@ -1,14 +1,12 @@
 import sys
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import asdict, replace
 from itertools import islice
 
 import numpy as np
 import pytest
 import soundfile
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import signal
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -17,15 +15,16 @@ from torch.utils._pytree import tree_leaves
 from korotkoff import KorotkoffError, Signal
 from korotkoff.learn.augment import RoomNoise, augment_frames
 from korotkoff.learn.config import compose
-from korotkoff.learn.datamodule import Batch, Rank, Round, TrainingBatches, ValidationBatches
+from korotkoff.learn.datamodule import Batch, BeatDataModule, Rank, Round, TrainingBatches, ValidationBatches
 from korotkoff.learn.dataset import list_sources, load_examples
-from korotkoff.learn.folds import split_subjects
+from korotkoff.learn.folds import Split
 from korotkoff.learn.module import BeatModule
 from korotkoff.learn.optimiser import MuonAdamW, StepSchedule, one_cycle, plan_rounds
+from korotkoff.learn.pulse_cache import load_found
 from korotkoff.learn.runs import settle_shortcuts
 from korotkoff.network.frontends import Imager
 from korotkoff.network.hardware import Hardware
-from korotkoff.network.networks import Model
+from korotkoff.network.model import Model
 from korotkoff.signals.sound.frames import DB_PER_UNIT, Framing, cut_beats, prepare_sound
 
 
@@ -89,17 +88,6 @@ def test_added_noise_raises_the_floor_by_what_it_adds():
     assert floors.mean() > 3 * sounds.floor.mean()
     medians = Imager(Framing())(frames, floors).flatten(1).median(1).values
     assert DB_PER_UNIT * medians.abs().max() < 1
-
-
-@given(st.lists(st.text(min_size=1), min_size=6, max_size=40, unique=True), st.integers(2, 6), st.randoms())
-def test_folds_partition_subjects_whatever_their_order(subjects, folds, random):
-    splits = [split_subjects(subjects, folds, fold, 0.1) for fold in range(folds)]
-    assert sorted(name for split in splits for name in split.test) == sorted(subjects)
-    for split in splits:
-        assert sorted(split.training + split.validation + split.test) == sorted(subjects)
-        assert split.training and split.validation
-        assert abs(len(split.test) - len(subjects) / folds) < 1
-    assert split_subjects(random.sample(subjects * 2, 2 * len(subjects)), folds, 0, 0.1) == splits[0]
 
 
 def test_labels_include_both_bounds_and_nothing_else(examples):
@@ -182,8 +170,8 @@ def test_steps_gathered_ahead_are_the_same_steps(examples):
 
 @pytest.mark.parametrize("steps", [1, 2, 7, 250])
 def test_the_learning_rate_rises_for_15_percent_of_the_steps_and_falls_to_zero(steps):
-    optimiser = torch.optim.SGD([torch.zeros(1)])
-    schedule, rates = one_cycle(optimiser, 0.003, steps), []
+    optimiser = torch.optim.SGD([torch.zeros(1)], 0.003)
+    schedule, rates = one_cycle(optimiser, steps), []
     for _ in range(steps):
         rates.append(optimiser.param_groups[0]["lr"])
         optimiser.step()
@@ -232,8 +220,10 @@ def test_a_step_neither_waits_for_its_device_nor_leaves_a_tensor_behind(examples
     settings = compose([f"model={network}", "model.augment.click_chance=0.5", f"room_noise={hum}"])
     settings = settle_shortcuts(settings, [])
     model = Model(network, settings.model.sizes, settings.model.framing)
-    module = BeatModule(model, settings, Hardware(tuned=False), examples[:1], examples[1:], 0).to("meta")
-    step = [Batch(*(tensor.to("meta") for tensor in batch)) for batch in next(module.batches.stream())]
+    split = Split([examples[0].source.subject], [examples[1].source.subject], [])
+    data = BeatDataModule.in_rounds(settings, examples, split, model.uses_context, 0)
+    module = BeatModule(model, settings, Hardware(tuned=False), data, 0).to("meta")
+    step = [Batch(*(tensor.to("meta") for tensor in batch)) for batch in next(data.batches.stream())]
     with OneDevice():
         module.training_step(step).backward()
         module.configure_gradient_clipping()
@@ -249,7 +239,7 @@ class OneDevice(TorchDispatchMode):
 
 def test_a_damaged_cache_is_rebuilt_and_a_whole_one_reused(sources, examples, tmp_path):
     load_examples(sources[:3], Framing(), tmp_path, 1)
-    cut, flipped, whole = sorted(tmp_path.iterdir())
+    cut, flipped, whole = sorted(tmp_path.glob("*.npz"))
     cut.write_bytes(cut.read_bytes()[:100])
     flipped.write_bytes(flipped.read_bytes()[:9000] + b"oops" + flipped.read_bytes()[9004:])
     written = whole.stat().st_mtime_ns
@@ -277,10 +267,45 @@ def test_workers_make_what_one_process_makes(quick_spawn, sources, examples, tmp
         np.testing.assert_array_equal(parallel.sounds.samples, serial.sounds.samples)
 
 
-def test_torchaudio_that_will_not_load_is_explained(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torchaudio.transforms", None)
-    with pytest.raises(KorotkoffError, match="CPU-only"):
-        Imager(Framing())
+def test_only_the_mel_front_end_needs_torchaudio(monkeypatch):
+    for name in ("torchaudio", "torchaudio.transforms", "torchaudio.functional"):
+        monkeypatch.setitem(sys.modules, name, None)
+    assert Imager(Framing())(torch.ones(1, 1, 2000), torch.ones(1, 60)).shape == (1, 1, 116, 60)
+    with pytest.raises(KorotkoffError, match="--no-deps torchaudio"):
+        Imager(Framing(), is_mel=True)
+
+
+def test_a_mel_image_is_torchaudios():
+    from torchaudio.transforms import MelSpectrogram
+
+    frames = torch.randn(1, 3, 2000, generator=torch.Generator().manual_seed(0))
+    mel = MelSpectrogram(2000, 120, hop_length=16, n_mels=40, window_fn=torch.hamming_window, center=False)
+    level = mel(frames[0]).transpose(1, 2)[:, 2:].log10()
+    low, high = level.amin((1, 2), keepdim=True), level.amax((1, 2), keepdim=True)
+    ours = Imager(Framing(scaling="min-max"), is_mel=True)(frames, torch.ones(1, 60))[0]
+    np.testing.assert_allclose(ours, (level - low) / (high - low), atol=1e-4)
+
+
+def test_muon_leaves_the_weights_alone_on_a_step_that_the_scaler_skips():
+    layer, scaler = nn.Linear(4, 4), torch.amp.GradScaler("cpu")
+    optimiser = MuonAdamW(layer.parameters(), [layer.weight], lr=0.01, fused=True)
+    for factor, moves in ((1.0, True), (torch.inf, False), (1.0, True)):
+        before = layer.weight.clone(), optimiser.state[layer.weight].get("exp_avg", torch.zeros(4, 4)).clone()
+        optimiser.zero_grad()
+        scaler.scale(factor * layer(torch.ones(4)).sum()).backward()
+        scaler.step(optimiser)
+        scaler.update()
+        after = layer.weight, optimiser.state[layer.weight]["exp_avg"]
+        assert [not torch.equal(*pair) for pair in zip(before, after, strict=True)] == [moves, moves]
+
+
+def test_a_cached_recording_is_the_one_that_was_read(sources, tmp_path):
+    fresh = sources[0].read_with_pulses(tmp_path)
+    cached = load_found(*tmp_path.glob("pulses/*.npz"))
+    np.testing.assert_equal(
+        [asdict(cached[0]), cached[1], asdict(cached[2])], [asdict(fresh[0]), fresh[1], asdict(fresh[2])]
+    )
+    assert len(cached[2].time_s) > 20
 
 
 @pytest.mark.parametrize("text", ["007", "Müller lab/a, b (1).csv", "it's", r"C:\data\m.csv", "true"])

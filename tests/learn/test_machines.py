@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -50,8 +51,7 @@ def install(monkeypatch, caplog):
         monkeypatch.setattr(torch.cuda, "set_device", lambda index: None)
 
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
-    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
-    monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: False)
+    monkeypatch.setattr(torch.cpu, "get_capabilities", dict)
     monkeypatch.setattr(hardware.log, "handlers", [caplog.handler])
     yield fit_cards
     torch.backends.cudnn.allow_tf32 = True
@@ -83,7 +83,7 @@ def test_the_path_follows_the_hardware(install, cards, asked, chosen):
 
 def test_other_processors_get_16_bits_where_they_have_them(install, monkeypatch):
     install()
-    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True)
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx512_bf16": True})
     assert [str(choose_hardware(wishes(), gains)) for gains in (True, False)] == [
         "cpu, bf16-mixed",
         "cpu, 32-true",
@@ -127,7 +127,7 @@ def test_plain_is_fp32_on_ampere_and_keeps_the_foreach_optimiser(install):
     settings = compose(["trainer=plain"])
     chosen = choose_hardware(settings.trainer, True)
     assert not torch.backends.cudnn.allow_tf32
-    defaults = make_optimiser(torch.nn.Linear(1, 1), settings.model.schedule, chosen).defaults
+    defaults = make_optimiser(torch.nn.Linear(1, 1), settings.model, chosen).defaults
     assert (defaults["fused"], defaults["foreach"]) == (None, None)  # torch then takes foreach on a GPU
 
 
@@ -151,6 +151,50 @@ def test_fold_all_spreads_over_the_gpus_unasked(install, monkeypatch, tmp_path):
     )
     training.train(compose([*TINY, f"root={tmp_path}", "fold=all"]))
     assert calls == [([0, 1, 2], 2)]
+
+
+@pytest.mark.parametrize(
+    ("name", "precision"),
+    [
+        ("GeForce GTX 1660 Ti", "32-true"),
+        ("NVIDIA T600", "32-true"),
+        ("Tesla T4", "16-mixed"),
+        ("RTX 2060", "16-mixed"),
+    ],
+)
+def test_cards_without_tensor_cores_train_in_32_bits(name, precision):
+    assert hardware.fastest_precision("cuda", [hardware.Gpu(0, name, TURING, None)]) == precision
+
+
+def test_the_commands_for_another_build_remove_the_old_one_first(install, caplog):
+    install(PASCAL)
+    choose_hardware(wishes(), True)
+    first, second = re.findall("`(.*?)`", caplog.messages[0])
+    assert first.endswith("-m pip uninstall -y torch torchaudio") and sys.executable in first
+    assert second.endswith("-m pip install torch --index-url https://download.pytorch.org/whl/cu126")
+
+
+def test_a_step_on_the_cpu_asks_nothing_of_a_gpu(monkeypatch):
+    def busy(*_):
+        raise RuntimeError("CUDA error: all CUDA-capable devices are busy or unavailable")
+
+    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: torch.device("cuda"))
+    monkeypatch.setattr(torch.accelerator, "current_stream", busy)
+    layer = torch.nn.Linear(1, 1)
+    before = layer.weight.item()
+    layer(torch.ones(1)).backward()
+    make_optimiser(layer, compose([]).model, Hardware()).step()
+    assert layer.weight.item() != before
+
+
+def test_tasks_bound_to_a_gpu_each_get_one_message(cli, install, environment, tmp_path):
+    install(AMPERE)
+    environment.update(SRUN, SLURM_STEP_NUM_TASKS="2", SLURM_NTASKS="2")
+    refused(
+        cli("train", *TINY, f"root={tmp_path}", "trainer.devices=2"),
+        "--gpus-per-node=2",
+        "keep trainer.devices=2",
+    )
 
 
 def test_windows_joins_gpus_with_gloo(monkeypatch, environment):

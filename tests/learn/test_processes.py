@@ -105,3 +105,25 @@ def test_commands_import_only_what_they_need(tmp_path):
     command = [sys.executable, "-c", IMPORTS, shutil.copy(find_weights("sequence"), tmp_path / "own.ckpt")]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_reading_leaves_no_telemetry_behind(tmp_path):
+    homes = dict.fromkeys(
+        ("HOME", "XDG_CACHE_HOME", "XDG_DATA_HOME", "XDG_CONFIG_HOME", "TMPDIR"), str(tmp_path)
+    )
+    kept = {name: value for name, value in os.environ.items() if not name.startswith("ORT_") and name != "CI"}
+    script = (
+        "from korotkoff import measure; from korotkoff.simulate.deflation import simulate_deflation;"
+        "assert measure(simulate_deflation(1).recording).method == 'auscultatory'"
+    )
+    subprocess.run([sys.executable, "-c", script], env=kept | homes, check=True)
+    assert not list(tmp_path.rglob("*"))
+
+
+def test_ctrl_c_says_how_to_resume(cli, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("korotkoff.learn.module.freeze_early_layers", interrupt)
+    outcome = cli("train", *TINY, f"root={tmp_path}")
+    assert outcome.status == 130 and "same command again to resume" in outcome.stderr

@@ -8,7 +8,7 @@ import pytest
 import torch
 from training_runs import FOUR_ROUNDS, STEADY, distance, refused, train_and_keep_rounds
 
-from korotkoff.learn import callbacks, module
+from korotkoff.learn import callbacks, datamodule, module
 from korotkoff.learn import train as training
 from korotkoff.learn.callbacks import stored_plan
 from korotkoff.learn.config import compose
@@ -89,7 +89,9 @@ def test_shortcuts_freeze_layers_in_turn_and_resume_at_any_round(cli, root):
 def test_one_process_carries_on_the_steps_of_two(cli, root, monkeypatch):
     run = [*RUN, f"root={root}", "name=two"]
     with monkeypatch.context() as patch:
-        patch.setattr(module, "plan_rounds", lambda *_: StepSchedule(rounds=4, round_steps=3, step_batches=2))
+        patch.setattr(
+            datamodule, "plan_rounds", lambda *_: StepSchedule(rounds=4, round_steps=3, step_batches=2)
+        )
         killed = train_and_keep_rounds(cli, fold0(root, "two"), *run)
     settings = compose(run)
     for after in (1, 2, 3):

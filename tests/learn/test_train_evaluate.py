@@ -245,7 +245,7 @@ def test_a_bad_checkpoint_is_named_and_left_alone(cli, root, fault):
         path.write_bytes(whole[:middle] if fault == "cut" else whole[:middle] + b"oops" + whole[middle + 4 :])
     else:
         others = {"foreign": {"weight": torch.ones(2)}, "pickle": {"x": RunsCode(root / "ran")}}
-        others |= {"later": content | {"format_version": 2}, "misnamed": content | {"fold": 2}}
+        others |= {"later": content | {"format_version": 3}, "misnamed": content | {"fold": 2}}
         torch.save(others[fault], path)
     damaged = path.read_bytes()
     refused(cli("evaluate", f"root={root}"), "fold1.ckpt")

@@ -18,7 +18,7 @@ from korotkoff.io.write import write_recording
 from korotkoff.simulate.deflation import simulate_deflation
 
 ROOT = Path(__file__).parents[2]
-BLOCK = re.compile(r"^```(sh|bash|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(sh|bash|python|yaml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
     path
     for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
@@ -84,9 +84,14 @@ def run_line(cli, line):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_page_can_be_followed(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
     bring_own_files()
     names = {"__name__": "__main__"}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
+        if named := re.match(r"# (\S+\.(?:py|yaml))\n", code):  # a file that the reader saves
+            Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(named[1]).write_text(code)
+            continue
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
             continue

@@ -28,6 +28,10 @@ def _show(checkup: Checkup) -> None:
     print("Versions")
     for name, version in checkup.versions.items():
         print(f"  {name:<11} {version or 'none'}")
+    if checkup.torchaudio_fault:
+        print(
+            f"  torchaudio, which only model.frontend=mel needs, does not load: {checkup.torchaudio_fault}."
+        )
     print(f"Devices\n  cpu: {checkup.system}, {checkup.threads} thread(s)")
     for gpu in checkup.gpus:
         print(

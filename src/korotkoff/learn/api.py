@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from korotkoff.errors import KorotkoffError
-from korotkoff.learn.config import compose, given_values
+from korotkoff.learn.config import compose
 from korotkoff.progress import log_to_stderr
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from korotkoff.pressure.detectors import ScoreBeats
     from korotkoff.report.figures import Drawing
 
 WHOLE_COLUMNS = ("fold", "beat", "label", "predicted")
@@ -74,49 +75,53 @@ def _showing_progress() -> Iterator[None]:
         package.propagate, package.handlers = before[1:]
 
 
-def _checked(overrides: Sequence[object]) -> list[str]:
+def _checked(overrides: Sequence[object], config_dir: str | Path | None) -> list[str]:
     for override in overrides:
         if not isinstance(override, str) or override.startswith("-"):
             raise KorotkoffError(
                 f"{override!r} is not an override", 'Give each as a string of its own, such as "fold=3"'
             )
-    return [str(override) for override in overrides]
+    return [*map(str, overrides), *([f"--config-dir={config_dir}"] if config_dir else [])]
 
 
-def train(*overrides: str) -> list[Path]:
+def train(*overrides: str, config_dir: str | Path | None = None) -> list[Path]:
     """Train as `korotkoff train` does, and return the chosen folds' checkpoints.
 
     A large cohort is prepared in several processes, so a script must call this under
-    `if __name__ == "__main__":`.
+    `if __name__ == "__main__":`. `config_dir` is a folder of your own configs, as for `--config-dir`.
 
     Example:
         >>> train("name=mine", "data.manifest=study.csv", "data.folds=5", "fold=all")  # doctest: +SKIP
 
     The default network is that of Pan et al. 2017, doi:10.1109/JBHI.2017.2703115.
     """
-    settings = compose(_checked(overrides))
+    settings = compose(_checked(overrides, config_dir))
     from korotkoff.learn.train import train as train_folds
 
     with _showing_progress():
         return train_folds(settings)
 
 
-def evaluate(*overrides: str) -> Evaluation:
+def evaluate(
+    *overrides: str, detector: ScoreBeats | None = None, config_dir: str | Path | None = None
+) -> Evaluation:
     """Score a run as `korotkoff evaluate` does, write `results/RUN`, and return what is in it.
+
+    Args:
+        detector: Your own `f(sound, beat_s)`, as `measure` takes it. It scores every recording.
+        config_dir: A folder of your own configs. The networks that they name are trusted.
 
     Example:
         >>> evaluate("name=mine").summary["accuracy"]  # doctest: +SKIP
 
     The analysis of beats is that of Pan et al. 2017, doi:10.1109/JBHI.2017.2703115.
     """
-    settings = compose(_checked(overrides), "evaluate")
+    settings = compose(_checked(overrides, config_dir), "evaluate")
     from korotkoff.io.tables.load import read_table
     from korotkoff.learn.evaluate.run import evaluate_run
 
     with _showing_progress():
-        text = evaluate_run(
-            settings, {key for key in given_values(overrides) if key.partition(".")[0] == "data"}
-        )
+        text = evaluate_run(settings, detector)
     folder = settings.folder("results")
     summary = json.loads((folder / "summary.json").read_bytes())
     beats = read_table(folder / "beats.csv", numeric=(*WHOLE_COLUMNS, "time_s", "cuff_mmhg", "probability"))

@@ -7,7 +7,7 @@ the package wrote neither a version nor a plan, and had its own schedule and sto
 from __future__ import annotations
 
 import logging
-import math
+import os
 import signal
 import time
 from dataclasses import asdict, replace
@@ -24,12 +24,16 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torchmetrics.functional.classification import binary_confusion_matrix
 
-from korotkoff.errors import KorotkoffError
+from korotkoff.errors import KorotkoffError, check_format_version
+from korotkoff.learn.datamodule import Batch
 from korotkoff.learn.module import STOPPING_SCORE, BeatModule
 from korotkoff.learn.optimiser import WARM_UP_SHARE, StepSchedule, plan_rounds
 from korotkoff.learn.runs import RESTART, resume_path
 from korotkoff.learn.settings import Settings
-from korotkoff.network.checkpoint import Checkpoint, Fold, load_tensors, save_checkpoint, save_tensors
+from korotkoff.network.checkpoint import Checkpoint, load_tensors, save_checkpoint, save_tensors
+from korotkoff.network.frontends import Imager
+from korotkoff.network.model import Layer
+from korotkoff.network.targets import build
 from korotkoff.progress import LOG_EVERY_S
 
 RESUME_VERSION = 1
@@ -62,12 +66,7 @@ def _recover_plan(
 def stored_plan(path: Path, settings: Settings, epoch_batches: int, processes: int) -> StepSchedule:
     saved = load_tensors(path, RESTART)
     try:
-        if (version := saved.get("format_version", 0)) > RESUME_VERSION:
-            raise KorotkoffError(
-                f"has format version {version}, and this release reads up to {RESUME_VERSION}",
-                "Upgrade korotkoff",
-                path,
-            )
+        check_format_version(version := saved.get("format_version", 0), RESUME_VERSION, path)
         return (
             StepSchedule(**saved["plan"])
             if version
@@ -111,7 +110,9 @@ class AtomicIO(TorchCheckpointIO):
         save_tensors(checkpoint, Path(path))
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return load_tensors(Path(path), RESTART)
+        saved = load_tensors(Path(path), RESTART)
+        saved.get("state_dict", {}).pop("model.imager.spectrogram.window", None)  # earlier releases stored it
+        return saved
 
 
 def stopping_rule(patience: int) -> EarlyStopping:
@@ -143,16 +144,15 @@ class KeepBest(Callback):
         checkpoint |= {"format_version": RESUME_VERSION, "run": self.description.run, "plan": plan}
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict) -> None:
-        add_stopping_state(checkpoint, cast(EarlyStopping, trainer.early_stopping_callback))
+        if "format_version" not in checkpoint:
+            add_stopping_state(checkpoint, cast(EarlyStopping, trainer.early_stopping_callback))
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module, done = cast(BeatModule, pl_module), trainer.current_epoch + 1
-        if not math.isfinite(module.scores["loss"]):
-            raise KorotkoffError(
-                "training diverged", "Lower model.schedule.learning_rate, or set trainer=plain", self.path
-            )
-        if not self.best or module.scores["loss"] < self.best["scores"]["loss"]:
-            weights = module.model.network.state_dict()
+        module.check_finite()
+        # With no one to validate on, the last round is kept.
+        if not self.best or not module.scores or module.scores["loss"] < self.best["scores"]["loss"]:
+            weights = module.model.weights()
             copies = {name: value.detach().cpu().contiguous().clone() for name, value in weights.items()}
             self.best = {"scores": {**module.scores, "kept_round": done}, "weights": copies}
         if not trainer.should_stop and done != trainer.max_epochs:
@@ -175,13 +175,37 @@ class AwaitRequeue(Callback):
 
 
 class Report(Callback):
-    """Progress lines, and validation scores, a confusion matrix and sample images for TensorBoard."""
+    """Log progress, and give TensorBoard the scores, pictures, layers and hyperparameters."""
 
-    def __init__(self, fold: Fold, has_bar: bool) -> None:
-        self.fold, self.has_bar, self.logged_s = fold, has_bar, 0.0
+    def __init__(self, best: KeepBest, has_bar: bool) -> None:
+        self.best, self.fold, self.has_bar, self.logged_s = best, best.description.fold, has_bar, 0.0
+
+    def _hyperparameters(self) -> dict[str, Any]:
+        """Give the run's settings one to a column. HParams takes only numbers, truth values and text."""
+        run = self.best.description.run
+        nodes = {
+            f"{key}.{name}": item for key, v in run.items() if isinstance(v, dict) for name, item in v.items()
+        }
+        flat = {"fold": str(self.fold), **{k: v for k, v in run.items() if not isinstance(v, dict)}, **nodes}
+        return {key: value if isinstance(value, int | float) else str(value) for key, value in flat.items()}
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        cast(TensorBoardLogger, trainer.logger).log_hyperparams(self._hyperparameters())  # for hparams.yaml
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.logged_s = time.monotonic()
+        if trainer.is_global_zero and trainer.current_epoch == 0:
+            board = cast(TensorBoardLogger, trainer.logger).experiment
+            board.add_text("layers", _layer_table(cast(BeatModule, pl_module).model.layers()), 0)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        kept = self.best.best["scores"]
+        scores = {
+            f"best/{name}": kept[name] for name in ("loss", "accuracy", "auroc", "kept_round") if name in kept
+        }
+        cast(TensorBoardLogger, trainer.logger).log_hyperparams(
+            self._hyperparameters(), scores, trainer.global_step
+        )
 
     def _place(self, trainer: Trainer) -> str:
         return f"fold {self.fold}, round {trainer.current_epoch + 1} of {trainer.max_epochs}"
@@ -197,32 +221,61 @@ class Report(Callback):
         if not trainer.is_global_zero:
             return
         module, step = cast(BeatModule, pl_module), trainer.global_step
+        board = cast(TensorBoardLogger, trainer.logger).experiment
+        _add_training_curves(board, module, step, trainer.accumulate_grad_batches)
+        self.logged_s = time.monotonic()
+        if not module.scores:
+            log.info(
+                "%s: training loss %.3f", self._place(trainer), torch.stack(module.step_scores)[:, 0].mean()
+            )
+            return
         scores = {name: module.scores[name] for name in ("loss", "accuracy", "auroc")}
         log.info(
             "%s: validation loss %.3f, accuracy %.3f, AUROC %.3f", self._place(trainer), *scores.values()
         )
-        self.logged_s = time.monotonic()
-        board = cast(TensorBoardLogger, trainer.logger).experiment
-        _add_training_curves(board, module, step)
         for name, value in scores.items():
             board.add_scalar(f"validation/{name}", value, step)
         counts = binary_confusion_matrix(module.logits > 0, module.labels).numpy()
         board.add_image("validation/confusion_matrix", confusion_picture(counts), step, dataformats="HWC")
-        if trainer.current_epoch == 0:
-            _add_samples(board, module, step)
+        if trainer.current_epoch == 0 and isinstance(module.model.imager, Imager):
+            _add_samples(board, module, next(iter(cast(Any, trainer.val_dataloaders))), step)
 
 
-def _add_training_curves(board: Any, module: BeatModule, step: int) -> None:
-    """Only now are the steps' scores fetched from the device, so that no step waits for it."""
-    step -= len(module.step_scores)
-    for part in torch.stack(module.step_scores).cpu().split(STEPS_A_POINT):
+def _layer_table(layers: list[Layer]) -> str:
+    rows = [
+        f"| {each.name} | {each.kind} | {' × '.join(map(str, each.shape))} | {each.weights:,} |"
+        for each in layers
+    ]
+    return "\n".join(["| Layer | Kind | Output for a beat | Weights |", "|---|---|---|---|", *rows])
+
+
+def own_callbacks(settings: Settings) -> list[Callback]:
+    """Build `trainer.callbacks`."""
+    callbacks = [build(node) for node in settings.trainer.callbacks or []]
+    if wrong := [type(each).__name__ for each in callbacks if not isinstance(each, Callback)]:
+        raise KorotkoffError(f"trainer.callbacks holds a {wrong[0]}", "Name subclasses of lightning.Callback")
+    return callbacks
+
+
+def choose_callbacks(settings: Settings, best: KeepBest, has_bar: bool, validates: bool) -> list[Callback]:
+    """List ours and the user's. Their rule for stopping on the validation loss takes the place of ours."""
+    theirs, stopping = own_callbacks(settings), stopping_rule(settings.model.schedule.patience)
+    is_ours = validates and all(each.state_key != stopping.state_key for each in theirs)
+    requeue = [AwaitRequeue()] if os.environ.get("SUBMITIT_EXECUTOR") else []
+    return [Report(best, has_bar), *([stopping] if is_ours else []), *theirs, best, *requeue]
+
+
+def _add_training_curves(board: Any, module: BeatModule, step: int, accumulated: int) -> None:
+    """Fetch the steps' scores from the device only now, so that no step waits for it."""
+    scores = torch.stack(module.step_scores).cpu().view(-1, accumulated, 2).mean(1)
+    step -= len(scores)
+    for part in scores.split(STEPS_A_POINT):
         step += len(part)
         for name, value in zip(("loss", "accuracy"), part.mean(0).tolist(), strict=True):
             board.add_scalar(f"train/{name}", value, step)
 
 
-def _add_samples(board: Any, module: BeatModule, step: int) -> None:
-    batch = next(iter(module.val_dataloader()))
+def _add_samples(board: Any, module: BeatModule, batch: Batch, step: int) -> None:
     images = module.model.imager(batch.frames.to(module.device), batch.floors.to(module.device))[0].cpu()
     pictures = ((images - images.min()) / (images.max() - images.min() + 1e-9)).transpose(1, 2).flip(1)
     for name, label in (("korotkoff", 1), ("other", 0)):

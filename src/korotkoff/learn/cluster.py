@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import logging
 import multiprocessing
 import os
@@ -101,7 +102,9 @@ def _backend(hardware: Hardware) -> str:
     return "nccl" if hardware.device == "cuda" and torch.distributed.is_nccl_available() else "gloo"
 
 
-def parallelism(trainer: TrainerSettings, hardware: Hardware, freezes_layers: bool = False) -> dict[str, Any]:
+def parallelism(
+    trainer: TrainerSettings, hardware: Hardware, may_skip_weights: bool = False
+) -> dict[str, Any]:
     """The arguments of Lightning's Trainer that say where it runs."""
     launch, plugins = find_launch(), list[Any]()
     if launch is None:
@@ -113,13 +116,15 @@ def parallelism(trainer: TrainerSettings, hardware: Hardware, freezes_layers: bo
         plugins.append(SLURMEnvironment(auto_requeue=False))  # running the command again resumes
     strategy: Any = "auto"
     if trainer.processes > 1:
-        # Spawning leaves the loop over folds to one process. Buffers never change, and syncing them
-        # would hang processes that validate unequal shares.
+        # Spawning leaves the loop over folds to one process. Syncing buffers at each forward pass would hang
+        # processes that validate unequal shares, so BeatModule does it before it validates.
+        offered = inspect.signature(torch.nn.parallel.DistributedDataParallel).parameters
+        syncing = "forward_sync_buffers" if "forward_sync_buffers" in offered else "broadcast_buffers"
         strategy = _QuietDDP(
             start_method="popen" if launch else "spawn",
             process_group_backend=_backend(hardware),
-            broadcast_buffers=False,
-            find_unused_parameters=freezes_layers,
+            find_unused_parameters=may_skip_weights,
+            **cast(dict[str, Any], {syncing: False}),
         )
     gpus = [gpu.index for gpu in hardware.gpus]
     return {

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import argparse
 import os
 import re
 import shlex
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import is_dataclass, make_dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import is_dataclass, make_dataclass, replace
 from difflib import get_close_matches
+from pathlib import Path
 from typing import Any, cast, get_type_hints
 
 import hydra
@@ -20,6 +22,7 @@ from omegaconf.errors import OmegaConfBaseException
 from korotkoff.bundled import find_weights, shipped_folder
 from korotkoff.errors import KorotkoffError
 from korotkoff.learn.settings import Settings
+from korotkoff.network.targets import targets_in
 
 SEE_HELP = "Run with --help for the usual overrides, or with --cfg job for every key"
 HELP = {
@@ -41,7 +44,9 @@ The usual overrides:
   checkpoint=sequence      Fine-tune: start from bundled weights, or from a file.
   experiment=quick         A preset: quick fine-tunes for 30 steps; demo takes a few
                            minutes; smoke only checks that everything runs.
-  model.schedule.epochs=3  Train for longer.
+  experiment=paper         Pan 2017 as written, with none of our additions.
+  model.schedule.epochs=3  Train for three epochs, or for model.schedule.min_steps
+                           if a small cohort's three are fewer steps than that.
   trainer=cpu              The hardware: auto (default), cpu, gpu, mps, ddp or plain.
 
 Examples:
@@ -49,12 +54,14 @@ Examples:
   korotkoff train name=mine data.manifest=study.csv data.folds=5 fold=all
   korotkoff train name=mine data.manifest=study.csv fold=final
   korotkoff train name=tuned data.manifest=study.csv checkpoint=sequence fold=all
+  korotkoff train --config-dir my_conf model=my_network fold=all
   korotkoff train -m fold=0,1,2 hydra/launcher=cluster
 
 Options:
-  -m, --multirun  Run once for each value in a list, such as seed=1,2,3.
-  --cfg job       Print every key with its value, and train nothing.
-  -h, --help      Print this page.
+  -m, --multirun    Run once for each value in a list, such as seed=1,2,3.
+  --config-dir DIR  Also look in DIR for configs, such as DIR/model/NAME.yaml.
+  --cfg job         Print every key with its value, and train nothing.
+  -h, --help        Print this page.
 """,
     "evaluate": """\
 Usage: korotkoff evaluate [KEY=VALUE]...     (or: python evaluate.py [KEY=VALUE]...)
@@ -67,6 +74,11 @@ The usual overrides:
   checkpoint=sequence  Score every recording with one detector instead: sequence,
                        pan2017, energy, a run's folder or a file.
   data.manifest=FILE   Score these recordings, in place of the run's own.
+  out=NAME             Write to results/NAME, as for another cohort.
+  by=[sex,age]         Also give the scores of each group, by the manifest's columns.
+  explain=true         Show which bands and times the network listens to.
+  trust=MODULE         Let the checkpoints import their network from your module.
+  dbp_phase=4          Read DBP at phase 4 or 5.
   data.folds=5         With checkpoint=, the groups of subjects behind the intervals.
   data.read.sound=2    A channel option, as `korotkoff measure` takes them.
   data.workers=2       The number of processes that read recordings.
@@ -103,7 +115,6 @@ OTHER_WORDS = {
     "batch": "model.schedule.batch_size",
     "gpus": "trainer.devices",
     "device": "trainer.accelerator",
-    "out": "root",
     "output": "root",
     "run": "name",
 }
@@ -152,13 +163,15 @@ def find_mistake(arguments: Sequence[str], keys: Collection[str]) -> KorotkoffEr
             is_table = argument.lower().endswith((".csv", ".tsv", ".xlsx"))
             remedy = _remedy("manifest", argument, keys) if is_table else _remedy(key, "", keys)
             return KorotkoffError(f"{argument} is not of the form KEY=VALUE", remedy)
-        if key not in keys:
+        if key not in keys and not NODE_KEYS.match(key):
             return KorotkoffError(f"there is no setting {key}", _remedy(key, value, keys))
     return None
 
 
+NAMES_OF_OURS = ("pan2017", "sequence", "energy")
+NODE_KEYS = re.compile(r"model\.(network|frontend|loss|optimiser)\.")
 TEXT_KEYS = re.compile(
-    r"name|root|checkpoint|example|room_noise|data\.(manifest|cache|read\.(cuff|sound|time))"
+    r"name|root|out|checkpoint|example|room_noise|data\.(manifest|cache|read\.(cuff|sound|time))"
 )
 
 
@@ -180,8 +193,33 @@ def _typed(kind: type, values: dict[str, Any], prefix: str = "") -> Any:
     return kind(**checked)
 
 
-def to_settings(config: DictConfig) -> Settings:
-    return _typed(Settings, cast(dict[str, Any], OmegaConf.to_container(config, resolve=True)))
+def _listed(value: object) -> object:
+    return [] if value is None else value if isinstance(value, list) else [value]
+
+
+def to_settings(config: DictConfig, given: Collection[str] = (), folders: Sequence[str] = ()) -> Settings:
+    """Type a config. What its own nodes name is trusted, and so is what the models in `folders` name."""
+    values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+    model, trainer = values["model"], values["trainer"]
+    if isinstance(trainer.get("callbacks"), dict):  # one node, or several by name
+        nodes = trainer["callbacks"]
+        trainer["callbacks"] = [nodes] if "_target_" in nodes else [each for each in nodes.values() if each]
+    if isinstance(node := model.get("network"), dict):
+        if model["name"] in NAMES_OF_OURS:  # inherited from the config that it starts from
+            model["name"] = str(node.get("_target_", "")).rpartition(".")[2]
+        model["sizes"] = {}
+    named = [model.get("network"), model.get("frontend"), *(nodes for _, nodes in _own_models(folders))]
+    values["trust"] = [*cast(list, _listed(values.get("trust"))), *dict.fromkeys(targets_in(named))]
+    values["by"] = _listed(values.get("by"))
+    return replace(_typed(Settings, values), given=frozenset(given))
+
+
+def _own_models(folders: Sequence[str]) -> Iterator[tuple[str, list[Any]]]:
+    """List the names of the models in the user's folders of configs, with their network and front end."""
+    for path in (path for folder in folders for path in sorted(Path(folder).glob("model/*.yaml"))):
+        with suppress(Exception):  # Hydra reports the faults of a config that is used
+            content = cast(dict, OmegaConf.to_container(OmegaConf.load(path)))
+            yield path.stem, [content.get("network"), content.get("frontend")]
 
 
 def as_text(value: str) -> str:
@@ -193,6 +231,8 @@ def as_text(value: str) -> str:
 def quoted(argument: str, is_sweep: bool) -> str:
     """Paths and names stay text: Hydra's grammar refuses spaces and accents, and reads 007 as 7."""
     key, _, value = argument.partition("=")
+    if NODE_KEYS.match(key):  # the default config has null there, and Hydra would ask for a plus
+        return f"++{argument}"
     if (
         not TEXT_KEYS.fullmatch(key)
         or value in ("", "null")
@@ -203,8 +243,13 @@ def quoted(argument: str, is_sweep: bool) -> str:
     return f"{key}={as_text(os.path.expanduser(value))}"  # noqa: PTH111 - Path would rewrite the rest
 
 
-def compose_config(overrides: Sequence[str], config_name: str, with_hydra: bool = False) -> DictConfig:
-    """The overrides are quoted already. A caller's own use of Hydra is left as it was."""
+def compose_config(
+    overrides: Sequence[str], config_name: str, with_hydra: bool = False, folders: Sequence[str] = ()
+) -> DictConfig:
+    """Compose overrides that are quoted already, and leave a caller's own use of Hydra as it was."""
+    if folders:
+        places = ",".join(as_text(f"file://{Path(folder).absolute()}") for folder in folders)
+        overrides = [*overrides, f"hydra.searchpath=[{places}]"]
     callers = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
@@ -241,27 +286,59 @@ def hydra_in_our_words(arguments: Sequence[str], config_name: str) -> Iterator[N
         raise mistake or KorotkoffError(cause, SEE_HELP) from error
 
 
-def training_settings(config: DictConfig, given: dict[str, str]) -> Settings:
-    """Fine-tuning needs no `model=`: the checkpoint says which network's schedule applies."""
-    if (checkpoint := to_settings(config).checkpoint) and "model" not in given:
-        from korotkoff.network.checkpoint import load_checkpoint
+def config_folders(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Split a command line into the folder of its `--config-dir`, if any, and its other arguments."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    parser.add_argument("--config-dir", "-cd", dest="folder")
+    try:
+        known, others = parser.parse_known_args(arguments)
+    except argparse.ArgumentError as error:
+        raise KorotkoffError(
+            "--config-dir names no folder", "Give the one that holds model/NAME.yaml"
+        ) from error
+    if known.folder and not Path(known.folder).is_dir():
+        raise KorotkoffError(
+            "is not a folder", "Give --config-dir the one that holds model/NAME.yaml", known.folder
+        )
+    return [str(Path(known.folder).absolute())] if known.folder else [], others
 
-        name = load_checkpoint(find_weights(checkpoint)).network["name"]
-        if name != config.model.name:
-            config.model = OmegaConf.load(shipped_folder("conf") / "model" / f"{name}.yaml")
-            config.merge_with_dotlist(
-                [f"{key}={value}" for key, value in given.items() if key[:6] == "model."]
-            )
-    return to_settings(config)
+
+def _config_for(parts: Mapping[str, Any], folders: Sequence[str]) -> str | None:
+    """Find the model config whose schedule suits a checkpoint's network: ours by name, a user's by class."""
+    if "node" not in parts:
+        return parts["name"] if parts["name"] in NAMES_OF_OURS else None
+    target = parts["node"].get("_target_")
+    names = [
+        name
+        for name, (node, _) in _own_models(folders)
+        if isinstance(node, dict) and node.get("_target_") == target
+    ]
+    return parts["name"] if parts["name"] in names else next(iter(names), None)
+
+
+def training_settings(config: DictConfig, given: dict[str, str], folders: Sequence[str] = ()) -> Settings:
+    """Type a config for training. Fine-tuning needs no `model=`, as the checkpoint names its network."""
+    settings = to_settings(config, given, folders)
+    if not settings.checkpoint or "model" in given or settings.model.network:
+        return settings
+    from korotkoff.network.checkpoint import load_checkpoint
+
+    name = _config_for(load_checkpoint(find_weights(settings.checkpoint)).network, folders)
+    if name and name != config.model.name:
+        values = cast(dict, OmegaConf.to_container(config))
+        values["model"] = OmegaConf.to_container(
+            compose_config([f"model={name}"], "train", False, folders).model
+        )
+        config = OmegaConf.create(values)
+        config.merge_with_dotlist([f"{key}={value}" for key, value in given.items() if key[:6] == "model."])
+    return to_settings(config, given, folders)
 
 
 def compose(overrides: Sequence[str] = (), config_name: str = "train") -> Settings:
-    """The settings that a command line of these overrides would give."""
+    """Give the settings that a command line of these overrides would."""
+    folders, overrides = config_folders(overrides)
     as_text = [quoted(item, False) for item in overrides]
     with hydra_in_our_words(overrides, config_name):
-        config = compose_config(as_text, config_name)
-        return (
-            training_settings(config, given_values(as_text))
-            if config_name == "train"
-            else to_settings(config)
-        )
+        config = compose_config(as_text, config_name, folders=folders)
+        typed = training_settings if config_name == "train" else to_settings
+        return typed(config, given_values(as_text), folders)

@@ -5,17 +5,17 @@ This file imports no torch, so that workers start quickly and the light install 
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import io
 import json
 import logging
-import math
 import struct
 import zipfile
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -25,13 +25,14 @@ from korotkoff.errors import KorotkoffError, located
 from korotkoff.io.formats.wfdb import header_for
 from korotkoff.io.output import write_atomic
 from korotkoff.io.tables.manifest import ManifestRow, read_manifest
-from korotkoff.io.text.cells import parse_number
+from korotkoff.io.tables.marks import check_reading, label_by_reading, marked_beats_s
+from korotkoff.learn.pulse_cache import load_found, save_found
 from korotkoff.learn.settings import Cohort, DataSettings
 from korotkoff.parallel import map_on_cores
 from korotkoff.progress import track
 from korotkoff.recording import Floats, Recording, Signal
 from korotkoff.report.provenance import DataKind, data_kind
-from korotkoff.signals.cuff.pulses import CuffPulses, Deflation, find_pulses
+from korotkoff.signals.cuff.pulses import CuffPulses, find_pulses
 from korotkoff.signals.resample import resample
 from korotkoff.signals.sound.frames import (
     BeatSounds,
@@ -42,71 +43,19 @@ from korotkoff.signals.sound.frames import (
     window_centres_s,
 )
 from korotkoff.signals.sound.taps import TAP_TO_PEAK_S, find_sound_beats
-from korotkoff.simulate.conditions import find_condition
+from korotkoff.simulate.conditions import VERSION, VERSIONS, find_condition
 from korotkoff.simulate.deflation import simulate_deflation, subject_name
 
 Labels = NDArray[np.bool_]
-GAUGE_MMHG = 2.0  # a reading is rounded to this
-MARKS = {"sbp": "first_beat_s", "dbp": "last_beat_s"}
-MARK_MMHG = 3.0  # two observers' mean lies up to 2 mmHg from either one's beat, and is then rounded
-MARK_REACH_S = 0.15  # a peak's time may be rounded, or found a little differently by another release
-
-
-def marked_beats_s(row: ManifestRow) -> dict[str, float]:
-    """The row's `first_beat_s` and `last_beat_s`, where it has them."""
-    marks = {}
-    for column in MARKS.values():
-        if (value := parse_number(cell := row.extra.get(column, ""))) is None:
-            raise KorotkoffError(
-                f"{column} is {cell!r}", "Give it in seconds, or leave the cell empty", row.where
-            )
-        if not math.isnan(value):
-            marks[column] = value
-    if marks.get("first_beat_s", -math.inf) > marks.get("last_beat_s", math.inf):
-        raise KorotkoffError("first_beat_s comes after last_beat_s", "Swap them, or empty both", row.where)
-    return marks
-
-
-def label_by_reading(
-    reference: Mapping[str, float], beat_s: Floats, cuff_mmhg: Floats
-) -> tuple[Labels, list[str]]:
-    """The beats from SBP to DBP, bounds included, and a note for each marked beat that was not used.
-
-    A marked beat is more exact than a rounded pressure, so it sets its end unless the two disagree.
-    """
-    inside = {"sbp": cuff_mmhg <= reference["sbp"], "dbp": cuff_mmhg >= reference["dbp"]}
-    notes = []
-    for end, column in MARKS.items():
-        if (mark_s := reference.get(column)) is None:
-            continue
-        if not beat_s[0] - MARK_REACH_S <= mark_s <= beat_s[-1] + MARK_REACH_S:
-            fault = "outside the deflation's beats"
-        elif abs((mmhg := np.interp(mark_s, beat_s, cuff_mmhg)) - reference[end]) > MARK_MMHG:
-            fault = f"where the cuff is at {mmhg:.0f} mmHg"
-        else:
-            inside[end] = (beat_s - mark_s if end == "sbp" else mark_s - beat_s) >= -MARK_REACH_S
-            continue
-        notes.append(
-            f"{column} is {mark_s:g}, {fault}, but {end} is {reference[end]:g}. The pressure is taken to "
-            f"have been corrected, and sets the labels. Empty {column} to say so."
-        )
-    return inside["sbp"] & inside["dbp"], notes
 
 
 def label_by_truth(reference: Mapping[str, float], beat_s: Floats) -> Labels:
-    """From the simulator's first tap to its last. A tap comes between its pulse's foot and peak."""
+    """Label the beats from the simulator's first tap to its last."""
+    if "true_pulses_from_s" in reference:
+        return (beat_s > reference["true_pulses_from_s"]) & (beat_s < reference["true_pulses_to_s"])
+    # In version 1, and for beats found in the sound, a tap comes shortly before its beat's time.
     first_s, last_s = reference["true_first_sound_s"], reference["true_last_sound_s"]
     return (beat_s > first_s - 0.08) & (beat_s < last_s + 0.25)
-
-
-def check_reading(deflation: Deflation, reference: Mapping[str, float]) -> None:
-    top_mmhg, bottom_mmhg = deflation.start_mmhg, deflation.end_mmhg
-    if reference["sbp"] > top_mmhg + GAUGE_MMHG or reference["dbp"] < bottom_mmhg - GAUGE_MMHG:
-        raise KorotkoffError(
-            f"the reading {reference['sbp']:g}/{reference['dbp']:g} lies outside the recorded deflation, "
-            f"which runs from {top_mmhg:.0f} to {bottom_mmhg:.0f} mmHg",
-            "Correct the row's sbp and dbp, or its cuff_scale and cuff_offset",
-        )
 
 
 def check_sound(sound: Signal, beat_s: Floats, labels: Labels) -> None:
@@ -208,8 +157,24 @@ class RecordingSource:
             return recording, known if offset_s is None else known | {"sound_offset_s": offset_s}
         assert self.simulated is not None
         cohort, number = self.simulated
-        made = simulate_deflation(number, int(self.repeat), cohort.seed, cohort.condition)
+        made = simulate_deflation(
+            number, int(self.repeat), cohort.seed, cohort.condition, cohort.version or VERSION
+        )
         return made.recording, {k: v for k, v in made.columns.items() if isinstance(v, int | float)}
+
+    def read_with_pulses(self, cache: Path | None) -> tuple[Recording, dict[str, float], CuffPulses | None]:
+        """Read the recording and find its pulses, or take both from the cache. None where none are found."""
+        extra = self.row.extra if self.row else None  # it may carry doubts about the recording
+        path = cache and cache / "pulses" / f"{digest_of(self.digest, self.name, extra, _code_digest())}.npz"
+        if path and (found := load_found(path)):
+            return replace(found[0], source=str(self.row.file)) if self.row else found[0], found[1], found[2]
+        recording, reference = self.read()
+        recording, pulses = replace(recording, ecg=None, resp=None, pulse=None), None
+        with suppress(KorotkoffError):  # whoever needs the pulses meets that fault again
+            pulses = find_pulses(recording.require("cuff"))
+            if path:
+                save_found(path, recording, reference, pulses)
+        return recording, reference, pulses
 
     def label(
         self, reference: Mapping[str, float], beat_s: Floats, cuff_mmhg: Floats
@@ -318,10 +283,13 @@ def list_sources(data: DataSettings) -> list[RecordingSource]:
         return manifest_sources(read_manifest(data.manifest, data.read, required=("subject", "sbp", "dbp")))
     cohort, sources = data.simulated, []
     find_condition(cohort.condition)
+    if (version := VERSION if cohort.version is None else cohort.version) not in VERSIONS:
+        raise KorotkoffError(f"data.simulated.version is {version}", f"Choose from 1 to {VERSION}")
+    recipe = cohort.condition, cohort.labels, cohort.sound_only_percent, *([version] if version > 1 else [])
     for number in range(1, cohort.subjects + 1):
         subject = subject_name(number, cohort.seed)
         for repeat in range(1, cohort.repeats + 1):
-            content = digest_of(subject, repeat, cohort.condition, cohort.labels, cohort.sound_only_percent)
+            content = digest_of(subject, repeat, *recipe)
             sources.append(
                 RecordingSource(f"{subject}_{repeat}", subject, str(repeat), content, None, (cohort, number))
             )
@@ -333,17 +301,18 @@ def kind_of(sources: Sequence[RecordingSource]) -> DataKind:
     return data_kind(source.row.extra.get("data") if source.row else "simulated" for source in sources)
 
 
-def label_recording(source: RecordingSource, framing: Framing) -> Arrays:
+def label_recording(source: RecordingSource, framing: Framing, cache: Path | None = None) -> Arrays:
     """Find the pulses, label them, and cut the sound as a detector does when it measures."""
     cohort, number = source.simulated or (None, 0)
     with located(source.where):
-        recording, reference = source.read()
-        pulses, raw = find_pulses(recording.require("cuff")), recording.require("sound")
+        recording, reference, pulses = source.read_with_pulses(cache)
+        pulses, raw = pulses or find_pulses(recording.require("cuff")), recording.require("sound")
         source.check(recording, reference, pulses)
         sound, beat_s, cuff_mmhg = prepare_sound(raw), pulses.time_s, pulses.cuff_mmhg
         is_sound_only = cohort and number % 100 < cohort.sound_only_percent
         if is_sound_only and len(tap_s := find_sound_beats(sound)):
             beat_s = tap_s + TAP_TO_PEAK_S
+            reference.pop("true_pulses_from_s", None)  # these beats keep the sound's time, not the cuff's
             cuff_mmhg = np.interp(beat_s, pulses.time_s, pulses.cuff_mmhg)
         labels, notes = source.label(reference, beat_s, cuff_mmhg)
         heard = recorded_beats(raw, beat_s)
@@ -365,14 +334,19 @@ SOUND_IN_MEMORY_BYTES = 200_000_000  # about 500 deflations; the rest is read fr
 log = logging.getLogger(__name__)
 
 
-@cache
+@functools.cache
 def _code_digest() -> str:
     """Hash the code that decides an entry, so that a changed reader or simulator never meets a stale one."""
     package = Path(__file__).parents[1]
     files = [
         path for folder in ("io", "signals", "simulate") for path in sorted((package / folder).rglob("*.py"))
     ]
-    files += [package / "recording.py", Path(__file__)]
+    files += [
+        package / "recording.py",
+        package / "findings.py",
+        Path(__file__),
+        package / "learn/pulse_cache.py",
+    ]
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
@@ -393,7 +367,7 @@ def _load(path: Path, source: RecordingSource) -> Example | None:
 def _build(job: tuple[RecordingSource, Framing, Path]) -> Example | None:
     source, framing, path = job
     try:
-        arrays = label_recording(source, framing)
+        arrays = label_recording(source, framing, path.parent)
     except KorotkoffError:
         if source.row is not None:
             raise

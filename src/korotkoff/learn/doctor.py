@@ -18,8 +18,11 @@ from korotkoff.learn.config import compose
 from korotkoff.learn.optimiser import make_optimiser
 from korotkoff.learn.runs import settle_shortcuts
 from korotkoff.learn.settings import ModelSettings
+from korotkoff.network.builds import torchaudio_fault, torchaudio_remedy
+from korotkoff.network.frontends import Imager
 from korotkoff.network.hardware import Gpu, Hardware, choose_hardware, find_gpus
-from korotkoff.network.networks import NETWORKS, Model
+from korotkoff.network.model import Model
+from korotkoff.network.networks import NETWORKS
 from korotkoff.signals.sound.frames import Framing, noise_floor, power_spectra
 
 PACKAGES = ("korotkoff", "torch", "torchaudio", "lightning", "hydra-core", "numpy", "scipy", "submitit")
@@ -63,6 +66,7 @@ class Checkup:
     apple_gpu: bool
     steps: list[StepCheck]
     agrees: bool
+    torchaudio_fault: str | None
 
 
 def _version(package: str) -> str | None:
@@ -90,9 +94,14 @@ def _step(model: Model, settings: ModelSettings, hardware: Hardware, beats: Sequ
     frames, floors, labels = (tensor.to(hardware.device) for tensor in beats)
     # Each device draws its own random numbers, so augmentation is run but left out of the comparison.
     noisy = augment_frames(frames, floors, replace(settings.augment, click_chance=0.5), model.framing)
-    if not augment_images(model.imager(*noisy), settings.augment).isfinite().all():
+    images = model.imager(*noisy)
+    if (
+        not (augment_images(images, settings.augment) if isinstance(model.imager, Imager) else images)
+        .isfinite()
+        .all()
+    ):
         raise RuntimeError("augmentation gave values that are not finite")
-    spare, optimiser = model.framing.spare_samples, make_optimiser(model, settings.schedule, hardware)
+    spare, optimiser = model.framing.spare_samples, make_optimiser(model, settings, hardware)
     before = parameters_to_vector(weights.detach().contiguous() for weights in model.parameters())
     with hardware.autocast():
         loss = binary_cross_entropy_with_logits(model(frames[..., spare:-spare], floors), labels)
@@ -109,7 +118,9 @@ def check_step(settings: ModelSettings, hardware: Hardware) -> StepCheck:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         sizes = {name: 0.0 if name == "dropout" else size for name, size in settings.sizes.items()}
-        model, beats = Model(settings.name, sizes, settings.framing), _constructed_beats(settings.framing)
+        model = Model(settings.name, sizes, settings.framing, settings.network, settings.frontend)
+        model.train(not settings.network)  # a user's dropout would differ between the two
+        beats = _constructed_beats(settings.framing)
         expected = _step(model, settings, Hardware(tuned=False), beats)
         try:
             found = _step(model, settings, hardware, beats)
@@ -131,7 +142,7 @@ def examine(overrides: Sequence[str] = ()) -> Checkup:
     gpus, steps = find_gpus(), []
     for choice in choices:
         settings = settle_shortcuts(compose([*choice, *overrides]), [])
-        gains = NETWORKS[settings.model.name].gains_from_16_bits
+        gains = getattr(NETWORKS.get(settings.model.name), "gains_from_16_bits", True)
         usable = [gpu for gpu in gpus if gpu.obstacle is None]
         # The report lists the obstacles. They need repeating only where they stop a GPU that was asked for.
         found = usable if usable or settings.trainer.accelerator == "auto" else gpus
@@ -146,4 +157,5 @@ def examine(overrides: Sequence[str] = ()) -> Checkup:
         apple_gpu=torch.backends.mps.is_available(),
         steps=steps,
         agrees=all(step.agrees for step in steps),
+        torchaudio_fault=(fault := torchaudio_fault()) and f"{fault}. {torchaudio_remedy()}",
     )

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import errno
 import logging
+import math
 import os
 import re
 import shutil
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import cast
 
@@ -22,12 +24,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from korotkoff.bundled import shipped_folder
-from korotkoff.errors import KorotkoffError
+from korotkoff.errors import KorotkoffError, within_memory
 from korotkoff.io.output import unwritable
 from korotkoff.learn.config import (
     HELP,
     as_text,
     compose_config,
+    config_folders,
     find_mistake,
     given_values,
     hydra_in_our_words,
@@ -39,6 +42,7 @@ from korotkoff.learn.config import (
 )
 from korotkoff.learn.settings import Settings
 from korotkoff.progress import log_to_stderr, prepare_streams
+from korotkoff.studies.results import note_results
 
 PARENTS_GPUS = "KOROTKOFF_PARENTS_GPUS"
 FOLLOW_EVERY_S = 1.0
@@ -133,75 +137,129 @@ WRITE_FAULTS = {
 }
 
 
-def _given() -> dict[str, str]:
-    return given_values(HydraConfig.get().overrides.task)
+def _swept_keys(arguments: Sequence[str]) -> set[str]:
+    """Find the keys that a sweep varies, on the command line or in its sweeper's `params`."""
+    params = HydraConfig.get().sweeper.get("params") or {}
+    overrides = [*_overrides_in(arguments), *(f"{key}={value}" for key, value in params.items())]
+    return {
+        each.key_or_group
+        for each in OverridesParser.create().parse_overrides(overrides)
+        if each.is_sweep_override()
+    }
 
 
-def _named_for_sweep(settings: Settings) -> Settings:
-    """Each point of a sweep is its own run, with its swept values in the name. Folds share one."""
-    runtime = HydraConfig.get()
-    if runtime.mode != RunMode.MULTIRUN:
+def _overrides_in(arguments: Sequence[str]) -> list[str]:
+    return [argument for argument in config_folders(arguments)[1] if "=" in argument and argument[0] != "-"]
+
+
+def _named_for_sweep(settings: Settings, given: dict[str, str], arguments: Sequence[str]) -> Settings:
+    """Name each point of a sweep as its own run, by its swept values, and note it in the sweep's folder."""
+    if (runtime := HydraConfig.get()).mode != RunMode.MULTIRUN:
         return settings
-    whole = OmegaConf.load(Path(runtime.sweep.dir) / "multirun.yaml").hydra.overrides.task
-    parsed = OverridesParser.create().parse_overrides(list(whole))
-    swept = {override.key_or_group for override in parsed if override.is_sweep_override()}
+    swept = _swept_keys(arguments)
     parts = [
         re.sub(r"[^\w.+-]+", "-", f"{key.rpartition('.')[2]}-{value}")
-        for key, value in _given().items()
-        if key in swept - {"fold", "root"}
+        for key, value in given.items()
+        if key in swept - {"fold", "root", "name", "out"}
     ]
-    return settings if "name" in swept else replace(settings, name="_".join([settings.name, *parts]))
+    if "name" not in swept:
+        settings = replace(settings, name="_".join([settings.name, *parts]))
+    if settings.out and "out" not in swept:
+        settings = replace(
+            settings, out="_".join([settings.out, *([settings.name] if "name" in swept else parts)])
+        )
+    note_results(Path(runtime.runtime.output_dir), settings.folder("results"))
+    return settings
 
 
-def _begin_job(config: DictConfig) -> None:
-    """A launcher's job is a process of its own, which has none of the command's preparations."""
+def _begin_job(config: DictConfig, arguments: Sequence[str], typed: Callable[..., Settings]) -> Settings:
+    """Prepare a job, which a launcher runs in a process of its own, and give its settings."""
     prepare_streams()
     log_to_stderr()
-    if (runtime := HydraConfig.get()).mode == RunMode.MULTIRUN:
+    runtime = HydraConfig.get()
+    if runtime.mode == RunMode.MULTIRUN:
         take_own_gpus(runtime.job.num, to_settings(config).trainer.devices)
+    given = given_values(runtime.overrides.task)
+    return _named_for_sweep(typed(config, given, config_folders(arguments)[0]), given, arguments)
 
 
-def _train(config: DictConfig) -> None:
-    _begin_job(config)
-    if HydraConfig.get().mode != RunMode.MULTIRUN:
-        refuse_login_node(cast(DictConfig, HydraConfig.get()))
-    settings = _named_for_sweep(training_settings(config, _given()))
+def _train(config: DictConfig, arguments: Sequence[str]) -> float | None:
+    """Train, and return what a search minimises: the kept rounds' validation loss, averaged over folds."""
+    runtime = HydraConfig.get()
+    if runtime.mode != RunMode.MULTIRUN:
+        refuse_login_node(cast(DictConfig, runtime))
+    settings = _begin_job(config, arguments, training_settings)
+    is_search = runtime.mode == RunMode.MULTIRUN and "BasicSweeper" not in runtime.sweeper._target_
+    from korotkoff.learn.module import DivergedError
     from korotkoff.learn.train import train
+    from korotkoff.network.checkpoint import load_checkpoint
 
-    for path in train(settings):
+    try:
+        paths = train(settings)
+    except DivergedError as error:
+        if not is_search:
+            raise
+        log.warning("%s: %s", settings.name, error)
+        return math.inf
+    for path in paths:
         print(f"Trained: {path}")
+    losses = [load_checkpoint(path).history.get("loss", math.nan) for path in paths]
+    loss = sum(losses) / len(losses) if losses else None
+    if is_search and loss is not None:
+        if math.isnan(loss):
+            raise KorotkoffError("a search needs a validation loss", "Mark some subjects validation in split")
+        print(f"Validation loss of {settings.name}: {loss:.4f}")
+    return loss
 
 
-def _evaluate(config: DictConfig) -> None:
-    _begin_job(config)
-    settings = _named_for_sweep(to_settings(config))
+def _evaluate(config: DictConfig, arguments: Sequence[str]) -> None:
+    settings = _begin_job(config, arguments, to_settings)
     from korotkoff.learn.evaluate.run import evaluate_run
 
-    print(evaluate_run(settings, {key for key in _given() if key.partition(".")[0] == "data"}))
+    print(evaluate_run(settings))
 
 
-def _follow_sweep(arguments: list[str], config_name: str) -> AbstractContextManager[None]:
-    """What to run a sweep within. For submitit, the folder of its logs is added to `arguments`."""
-    if not any(argument.startswith("hydra/launcher=") for argument in arguments):
-        return nullcontext()
-    overrides = [argument for argument in arguments if "=" in argument and argument[0] != "-"]
+def _report_sweep(folder: Path) -> None:
+    if (best := folder / "optimization_results.yaml").is_file():
+        found = cast(dict, OmegaConf.to_container(OmegaConf.load(best)))
+        values = " ".join(f"{key}={value}" for key, value in found.get("best_params", {}).items())
+        print(f"The lowest validation loss, {found.get('best_value', math.nan):.4f}, came from: {values}")
+    print(f"The sweep's folder: {folder}")
+
+
+@contextmanager
+def _sweeping(arguments: list[str], config_name: str) -> Iterator[None]:
+    """Fix the sweep's folder by adding it to `arguments`, follow submitit's jobs, and report at the end."""
+    overrides = _overrides_in(arguments)
+    if "hydra/sweeper=optuna" in overrides and find_spec("optuna") is None:
+        raise KorotkoffError("a search needs Optuna", 'Run `pip install ".[search]"` in the korotkoff folder')
     parsed = OverridesParser.create().parse_overrides(overrides)
     fixed = [
-        text for text, override in zip(overrides, parsed, strict=True) if not override.is_sweep_override()
+        text
+        for text, override in zip(overrides, parsed, strict=True)
+        if not override.is_sweep_override() and not override.key_or_group.startswith(("model.", "trainer."))
     ]
-    runtime = compose_config(fixed, config_name, with_hydra=True).hydra
-    if (executor := executor_of(runtime)) is None:
-        return nullcontext()
-    if executor == "slurm" and shutil.which("srun") is None:
+    runtime = compose_config(fixed, config_name, True, config_folders(arguments)[0]).hydra
+    if str(runtime.sweeper.get("direction", "")).endswith("maximize"):
+        raise KorotkoffError("a search lowers the validation loss", "Set hydra.sweeper.direction=minimize")
+    if (executor := executor_of(runtime)) == "slurm" and shutil.which("srun") is None:
         raise KorotkoffError(
             "this machine has no SLURM", "Run it on the cluster, or use hydra/launcher=submitit_local"
         )
-    place = max(index for index, argument in enumerate(arguments) if argument in overrides) + 1
-    arguments.insert(place, f"hydra.sweep.dir={as_text(runtime.sweep.dir)}")
-    return following_jobs(executor, Path(runtime.launcher.submitit_folder).parent)
+    folder = runtime.sweep.dir
+    place = max((index + 1 for index, argument in enumerate(arguments) if argument in overrides), default=0)
+    arguments.insert(place, f"hydra.sweep.dir={as_text(folder)}")
+    with (
+        following_jobs(executor, Path(runtime.launcher.submitit_folder).parent) if executor else nullcontext()
+    ):
+        yield
+    if Path(folder).is_dir():
+        _report_sweep(Path(folder))
 
 
-def _run(job: Callable[[DictConfig], None], config_name: str, arguments: Sequence[str]) -> None:
+def _run(
+    job: Callable[[DictConfig, Sequence[str]], object], config_name: str, arguments: Sequence[str]
+) -> None:
     prepare_streams()
     if not {"-h", "--help"}.isdisjoint(arguments):
         print(HELP[config_name], end="")
@@ -211,24 +269,29 @@ def _run(job: Callable[[DictConfig], None], config_name: str, arguments: Sequenc
     ):
         raise mistake
     is_sweep = not {"-m", "--multirun"}.isdisjoint(arguments)
-    for_hydra = [quoted(argument, is_sweep) for argument in arguments]
+    overrides = _overrides_in(arguments)  # first, as Hydra refuses an option between two of them
+    for_hydra = [quoted(each, is_sweep) for each in sorted(arguments, key=lambda each: each not in overrides)]
     before = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, in place of Hydra's own report
     errors: list[Exception] = []
 
-    def single_job(config: DictConfig) -> None:
+    def one_job(config: DictConfig) -> object:
         try:
-            job(config)
-        except Exception as error:  # raised past Hydra, which would print a heading of its own
-            errors.append(error)
+            with within_memory():
+                return job(config, for_hydra)
+        except Exception as error:
+            if is_sweep:
+                raise
+            errors.append(error)  # raised past Hydra, which would print a heading of its own
+            return None
 
     try:
         with (
             hydra_in_our_words(arguments, config_name),
-            _follow_sweep(for_hydra, config_name) if is_sweep else nullcontext(),
+            _sweeping(for_hydra, config_name) if is_sweep else nullcontext(),
         ):
             sys.argv = [sys.argv[0], *for_hydra]
-            hydra.main(str(shipped_folder("conf")), config_name, "1.3")(job if is_sweep else single_job)()
+            hydra.main(str(shipped_folder("conf")), config_name, "1.3")(one_job)()
             if errors:
                 raise errors[0]
     except BrokenPipeError:
@@ -244,7 +307,14 @@ def _run(job: Callable[[DictConfig], None], config_name: str, arguments: Sequenc
 
 
 def run_training(arguments: Sequence[str]) -> None:
-    _run(_train, "train", arguments)
+    try:
+        _run(_train, "train", arguments)
+    except KeyboardInterrupt:
+        print(
+            "\nTraining was stopped. Run the same command again to resume from the last round.",
+            file=sys.stderr,
+        )
+        raise
 
 
 def run_evaluation(arguments: Sequence[str]) -> None:

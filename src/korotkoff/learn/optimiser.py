@@ -18,9 +18,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from korotkoff.errors import KorotkoffError
 from korotkoff.learn.dataset import Labels
-from korotkoff.learn.settings import Schedule, Settings
+from korotkoff.learn.settings import ModelSettings, Settings
 from korotkoff.network.hardware import Hardware
+from korotkoff.network.targets import Node, build, call
 
 MOST_ROUNDS_AN_EPOCH = 4  # or the time spent validating would grow with the square of the cohort
 WARM_UP_SHARE = 0.15
@@ -56,7 +58,7 @@ def _plan_with_shortcuts(settings: Settings, epoch_steps: int, processes: int) -
 def plan_rounds(settings: Settings, epoch_batches: int, processes: int = 1) -> StepSchedule:
     """Divide training into rounds. A small cohort gets more epochs, and a large one longer rounds."""
     schedule, caps = settings.model.schedule, settings.trainer
-    epoch_steps = max(epoch_batches // processes, 1)
+    epoch_steps = max(epoch_batches // processes // caps.accumulate_grad_batches, 1)
     if schedule.shortcuts:
         return _plan_with_shortcuts(settings, epoch_steps, processes)
     epochs = max(schedule.epochs, math.ceil(schedule.min_steps / epoch_steps))
@@ -130,10 +132,14 @@ class MuonAdamW(torch.optim.AdamW):
         (group,), state = self.param_groups, self.state[weights]
         if not state:
             state |= {"step": torch.zeros(()), "exp_avg": torch.zeros_like(weights)}  # AdamW loads both
-        gradient = gradient.nan_to_num(0, 0, 0)  # fp16's scaler lets a fused optimiser see an overflow
-        ahead = gradient.lerp(state["exp_avg"].lerp_(gradient, 1 - MOMENTUM), MOMENTUM)
-        weights.mul_(1 - group["lr"] * group["weight_decay"])
-        weights.sub_(orthogonalised(ahead.flatten(1)).view(weights.shape), alpha=RATE_FACTOR * group["lr"])
+        # fp16's scaler calls a fused optimiser even after an overflow, and leaves it to skip that step.
+        overflowed = getattr(self, "found_inf", None)
+        taken = 1.0 if overflowed is None else (overflowed == 0).to(weights).reshape(())
+        gradient = gradient.nan_to_num(0, 0, 0)
+        ahead = gradient.lerp(state["exp_avg"].lerp_(gradient, taken * (1 - MOMENTUM)), MOMENTUM)
+        weights.mul_(1 - taken * group["lr"] * group["weight_decay"])
+        change = orthogonalised(ahead.flatten(1)).view(weights.shape)
+        weights.sub_(taken * change, alpha=RATE_FACTOR * group["lr"])
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
@@ -146,7 +152,7 @@ class MuonAdamW(torch.optim.AdamW):
         return loss
 
 
-def _resume_on_any_hardware(optimiser: torch.optim.Optimizer) -> None:
+def _resume_on_any_hardware(optimiser: torch.optim.Optimizer, is_ours: bool) -> None:
     """Have `load_state_dict` take only the moments and the rate, and lay the moments out as the weights are.
 
     By itself it restores the kernel that the old hardware used, and the moments in their old layout. A fused
@@ -161,34 +167,49 @@ def _resume_on_any_hardware(optimiser: torch.optim.Optimizer) -> None:
 
     def lay_out_moments(optimiser: torch.optim.Optimizer) -> None:
         for weights, state in optimiser.state.items():
-            for name in state.keys() - {"step"}:
-                state[name] = torch.empty_like(weights).copy_(state[name])
+            for name, value in state.items():
+                if name != "step" and torch.is_tensor(value) and value.shape == weights.shape:
+                    state[name] = torch.empty_like(weights).copy_(value)
 
-    optimiser.register_load_state_dict_pre_hook(keep_own_settings)
+    if is_ours:  # a user's optimiser may keep what it has learnt in its groups
+        optimiser.register_load_state_dict_pre_hook(keep_own_settings)
     optimiser.register_load_state_dict_post_hook(lay_out_moments)
 
 
-def make_optimiser(model: torch.nn.Module, schedule: Schedule, hardware: Hardware) -> torch.optim.Optimizer:
-    is_fused = hardware.tuned and (hardware.device, hardware.precision) != ("mps", "16-mixed")
-    kind = partial(MuonAdamW, hidden=hidden_weights(model)) if schedule.shortcuts else torch.optim.AdamW
-    optimiser = kind(
-        model.parameters(),
-        lr=schedule.learning_rate,
-        betas=(0.9, 0.99),
-        weight_decay=schedule.weight_decay,
-        fused=is_fused or None,  # False would also turn off the foreach kernels, which a GPU falls back on
-    )
-    _resume_on_any_hardware(optimiser)
+def _own_optimiser(model: nn.Module, node: Node, learning_rate: float) -> torch.optim.Optimizer:
+    maker = build({"lr": learning_rate, **node, "_partial_": True})
+    if not isinstance(optimiser := call(maker, node["_target_"], model.parameters()), torch.optim.Optimizer):
+        raise KorotkoffError(f"{node['_target_']} is no optimiser", "Name a torch.optim.Optimizer")
     return optimiser
 
 
-def one_cycle(
-    optimiser: torch.optim.Optimizer, peak: float, steps: int
-) -> torch.optim.lr_scheduler.OneCycleLR:
+def make_optimiser(model: nn.Module, settings: ModelSettings, hardware: Hardware) -> torch.optim.Optimizer:
+    """Make the optimiser that `model.optimiser` names, or ours. Its rate is the peak of the cycle."""
+    schedule = settings.schedule
+    if settings.optimiser:
+        optimiser = _own_optimiser(model, settings.optimiser, schedule.learning_rate)
+    else:
+        is_fused = hardware.tuned and (hardware.device, hardware.precision) != ("mps", "16-mixed")
+        kind = partial(MuonAdamW, hidden=hidden_weights(model)) if schedule.shortcuts else torch.optim.AdamW
+        optimiser = kind(
+            model.parameters(),
+            lr=schedule.learning_rate,
+            betas=(0.9, 0.99),
+            weight_decay=schedule.weight_decay,
+            fused=is_fused or None,  # False would also turn off the foreach kernels, a GPU's fallback
+        )
+    if hardware.device == "cpu":
+        # Each step would ask a GPU's stream whether it is capturing, which fails on a full or exclusive card.
+        optimiser._accelerator_graph_capture_health_check = lambda: None  # type: ignore[method-assign]
+    _resume_on_any_hardware(optimiser, not settings.optimiser)
+    return optimiser
+
+
+def one_cycle(optimiser: torch.optim.Optimizer, steps: int) -> torch.optim.lr_scheduler.OneCycleLR:
     """Raise the learning rate from zero and lower it again, in straight lines read at each step's middle."""
     return torch.optim.lr_scheduler.OneCycleLR(
         optimiser,
-        peak,
+        [group["lr"] for group in optimiser.param_groups],
         total_steps=steps,
         pct_start=WARM_UP_SHARE + 0.5 / steps,
         anneal_strategy="linear",

@@ -15,12 +15,22 @@ from korotkoff.errors import KorotkoffError
 from korotkoff.io.output import unwritable
 from korotkoff.learn.augment import noise_digest
 from korotkoff.learn.dataset import RecordingSource, digest_of
+from korotkoff.learn.folds import marked_side, read_marks
 from korotkoff.learn.settings import Settings
 from korotkoff.network.checkpoint import FINAL, Checkpoint, Fold, load_checkpoint, load_tensors
+from korotkoff.simulate.conditions import VERSION
 
 RESTART = "Delete it to start that fold again"
 SHORTCUTS = "model.schedule.shortcuts"
-BEFORE_THE_KEY_EXISTED = {"room_noise": None, SHORTCUTS: False}
+SIMULATOR = "data.simulated.version"
+NODES = ("network", "frontend", "loss", "optimiser")  # each is one setting, whatever keys it has
+BEFORE_THE_KEY_EXISTED = {
+    **dict.fromkeys(("room_noise", "marks", "data.training_subjects", "trainer.callbacks"), None),
+    **dict.fromkeys(("model.network", "model.loss", "model.optimiser"), None),
+    **{SHORTCUTS: False, "data.split_seed": 0, "trainer.accumulate_grad_batches": 1},
+    **{"model.frontend": "stft", "model.framing.centre": "peak"},
+    **{"model.sizes.template": False, "model.sizes.tracking": 0},
+}
 
 
 def fold_name(fold: Fold) -> str:
@@ -39,11 +49,13 @@ def data_digest(sources: list[RecordingSource]) -> str:
     return digest_of([(source.subject, source.repeat, source.digest) for source in sources])
 
 
-def _flatten(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
+def flatten(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, value in values.items():
         flat |= (
-            _flatten(f"{prefix}.{name}", value) if isinstance(value, Mapping) else {f"{prefix}.{name}": value}
+            flatten(f"{prefix}.{name}", value)
+            if isinstance(value, Mapping) and name not in NODES
+            else {f"{prefix}.{name}": value}
         )
     return flat
 
@@ -51,12 +63,20 @@ def _flatten(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
 def identify_run(
     settings: Settings, sources: list[RecordingSource], start: Checkpoint | None
 ) -> dict[str, Any]:
-    """All that shapes a fold's result. The hardware is left out, so that folds can run anywhere."""
+    """List all that shapes a fold's result. The hardware is left out, so folds can run anywhere."""
     # The number of folds does not shape the final model, which therefore belongs with any number.
     folds = {} if settings.fold.lower() == FINAL else {"data.folds": settings.data.folds}
     noise = {"room_noise_chance": settings.room_noise_chance} if settings.room_noise else {}
+    data, marks = settings.data, read_marks(sources)
+    sides = [marked_side(source) for source in sources]
     return {
         "recordings": data_digest(sources),
+        **({} if data.manifest else {SIMULATOR: data.simulated.version or VERSION}),
+        "marks": digest_of(marks.folds, sides) if marks.folds or any(sides) else None,
+        "data.split_seed": data.split_seed,
+        "data.training_subjects": data.training_subjects,
+        "trainer.accumulate_grad_batches": settings.trainer.accumulate_grad_batches,
+        "trainer.callbacks": settings.trainer.callbacks or None,
         "checkpoint": start.weights_digest if start else None,
         "seed": settings.seed,
         **folds,
@@ -65,7 +85,7 @@ def identify_run(
         "trainer.max_steps": settings.trainer.max_steps,
         "room_noise": settings.room_noise and noise_digest(settings.room_noise),
         **noise,
-        **_flatten("model", asdict(settings.model)),
+        **flatten("model", asdict(settings.model)),
         SHORTCUTS: bool(settings.model.schedule.shortcuts),
     }
 
@@ -79,6 +99,7 @@ def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
     spoken = {
         "recordings": "other recordings or labels",
         "checkpoint": "another starting checkpoint",
+        "marks": "other fold or split columns" if old["marks"] else "no fold or split column in force",
         "room_noise": "other room noise" if old["room_noise"] else "no room noise",
     }
     return ", ".join(spoken.get(key) or f"{key}={old[key]}, not {new[key]}" for key in changed)
@@ -134,12 +155,25 @@ def runs_in(folder: Path) -> list[dict[str, Any]]:
 def settle_shortcuts(settings: Settings, earlier: Sequence[Mapping[str, Any]]) -> Settings:
     """Resolve `shortcuts: null`: on for a new pan2017 run from scratch, else as in its earlier folds."""
     model = settings.model
-    they_apply, wanted = model.name == "pan2017" and not settings.checkpoint, model.schedule.shortcuts
+    is_ours = model.frontend in ("stft", "mel") and not (model.network or model.loss or model.optimiser)
+    they_apply = model.name == "pan2017" and is_ours and not settings.checkpoint
+    wanted = model.schedule.shortcuts
     if wanted and not they_apply:
-        raise KorotkoffError("the shortcuts are for training pan2017 from scratch", f"Leave out {SHORTCUTS}")
+        raise KorotkoffError(
+            "the shortcuts are for training pan2017 from scratch, with our loss and optimiser",
+            f"Leave out {SHORTCUTS}",
+        )
     if wanted is None:
         wanted = they_apply and all(run.get(SHORTCUTS) for run in earlier)
     return replace(settings, model=replace(model, schedule=replace(model.schedule, shortcuts=wanted)))
+
+
+def settle_simulator(settings: Settings, earlier: Sequence[Mapping[str, Any]]) -> Settings:
+    """Resolve `data.simulated.version: null`: that of the run's earlier folds, or else the newest."""
+    cohort = settings.data.simulated
+    if cohort.version is None:
+        cohort = replace(cohort, version=earlier[0].get(SIMULATOR, 1) if earlier else VERSION)
+    return replace(settings, data=replace(settings.data, simulated=cohort))
 
 
 def refuse_other_run(folder: Path, earlier: Sequence[Mapping[str, Any]], run: Mapping[str, Any]) -> None:

@@ -3,27 +3,34 @@
 from __future__ import annotations
 
 import logging
-import os
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from lightning import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from korotkoff.bundled import bundled_name, find_weights
+from korotkoff.bundled import find_weights
 from korotkoff.errors import KorotkoffError, located
-from korotkoff.io.output import check_writable
-from korotkoff.learn.callbacks import AtomicIO, AwaitRequeue, KeepBest, Report, stopping_rule, stored_plan
+from korotkoff.io.output import check_writable, write_table
+from korotkoff.learn.callbacks import (
+    AtomicIO,
+    KeepBest,
+    choose_callbacks,
+    own_callbacks,
+    stored_plan,
+)
 from korotkoff.learn.cluster import (
     check_launch,
     find_launch,
@@ -31,10 +38,13 @@ from korotkoff.learn.cluster import (
     quieten_lightning,
     train_side_by_side,
 )
+from korotkoff.learn.datamodule import BeatDataModule
 from korotkoff.learn.dataset import Example, RecordingSource, kind_of, list_sources, load_examples
-from korotkoff.learn.folds import Split, chosen_folds, split_subjects
+from korotkoff.learn.folds import Split, chosen_folds, deal, split_subjects
 from korotkoff.learn.leaks import warn_of_copies, warn_of_seen
-from korotkoff.learn.module import BeatModule
+from korotkoff.learn.module import BeatModule, DivergedError, own_loss
+from korotkoff.learn.no_effect import idle_lengths, idle_settings, overruled
+from korotkoff.learn.optimiser import make_optimiser
 from korotkoff.learn.runs import (
     RESTART,
     claim_fold,
@@ -45,14 +55,16 @@ from korotkoff.learn.runs import (
     resume_path,
     runs_in,
     settle_shortcuts,
+    settle_simulator,
 )
-from korotkoff.learn.settings import Settings
+from korotkoff.learn.settings import Settings, TrainerSettings
 from korotkoff.network.checkpoint import FINAL, Checkpoint, Fold, load_checkpoint
 from korotkoff.network.hardware import MAY_TAKE_CUDA, Hardware, choose_devices, choose_hardware, probe_own_gpu
-from korotkoff.network.networks import Model
+from korotkoff.network.model import Model
 from korotkoff.signals.sound.frames import Framing
 
 SIGTERM_STATUS = 143
+DEALING = "subject_folds.csv"
 log = logging.getLogger(__name__)
 
 
@@ -66,9 +78,14 @@ def _lightning_in_our_words() -> Iterator[None]:
     except SIGTERMException:  # Lightning would exit with status 0, as if the fold were done
         raise SystemExit(SIGTERM_STATUS) from None
     except torch.multiprocessing.ProcessRaisedException as error:
-        _, ours, message = str(error).strip().rpartition(f"{KorotkoffError.__name__}: ")
-        if ours:
-            raise KorotkoffError(message) from error
+        for kind in (DivergedError, KorotkoffError):
+            _, ours, message = str(error).strip().rpartition(f"{kind.__name__}: ")
+            if ours:
+                raise kind(message) from error
+        raise
+    except SystemExit as error:
+        if isinstance(error.__context__, KeyboardInterrupt):  # Lightning turns Ctrl-C into a plain exit
+            raise KeyboardInterrupt from None
         raise
     except torch.OutOfMemoryError as error:
         raise KorotkoffError(
@@ -80,68 +97,96 @@ def _lightning_in_our_words() -> Iterator[None]:
             signal.signal(signal.SIGINT, on_interrupt)  # after Ctrl-C, Lightning would leave a notebook deaf
 
 
-def fit(settings: Settings, description: Checkpoint, examples: Sequence[Example], hardware: Hardware) -> None:
+def fit(settings: Settings, description: Checkpoint, examples: list[Example], hardware: Hardware) -> None:
     """Train the fold that `description` describes, from its `.resume` file if it has one."""
     fold, options = description.fold, settings.trainer
     path = fold_path(settings.folder("checkpoints"), fold)
-    training, validation = (
-        [example for example in examples if example.source.subject in names]
-        for names in (set(description.subjects["training"]), set(description.subjects["validation"]))
-    )
+    resume = resume_path(path) if resume_path(path).exists() else None
     seed = settings.seed * 1000 + (999 if fold == FINAL else fold)
     torch.manual_seed(seed)
-    module = BeatModule(description.build_model(), settings, hardware, training, validation, seed)
-    resume = resume_path(path) if resume_path(path).exists() else None
+
+    model = description.build_model(settings.trust)
+    split = Split(*(description.subjects[side] for side in ("training", "validation", "test")))
+    data = BeatDataModule.in_rounds(settings, examples, split, model.uses_context, seed)
     if resume:
-        module.plan = stored_plan(resume, settings, module.batches.epoch_batches, options.processes)
-    log.info(
-        "fold %s: %s on %d recordings, stopping on %d (%s)",
-        *(fold, "resuming" if resume else "training", len(training), len(validation), hardware),
-    )
-    if module.plan.step_batches != options.processes:
-        log.info(
-            "fold %s: begun by %d process(es), whose steps are now shared among %d",
-            *(fold, module.plan.step_batches, options.processes),
-        )
-    has_bar = sys.stdout.isatty() and (options.folds_at_once or 1) == 1
-    callbacks = [
-        Report(fold, has_bar),
-        stopping_rule(settings.model.schedule.patience),
-        KeepBest(description, path),
-    ]
-    if os.environ.get("SUBMITIT_EXECUTOR"):
-        callbacks.append(AwaitRequeue())
+        data.plan = stored_plan(resume, settings, data.batches.epoch_batches, options.processes)
+    module = BeatModule(model, settings, hardware, data, seed)
+    _announce(settings, fold, data, hardware, bool(resume))
+
+    has_bar, validates = sys.stdout.isatty() and (options.folds_at_once or 1) == 1, bool(len(module.labels))
+    callbacks = choose_callbacks(settings, KeepBest(description, path), has_bar, validates)
     with _lightning_in_our_words():
-        placed = parallelism(options, hardware, bool(settings.model.schedule.shortcuts))
+        placed = parallelism(options, hardware, bool(settings.model.schedule.shortcuts) or model.is_own)
         placed["plugins"].append(AtomicIO())
         trainer = Trainer(
             **placed,
             precision=hardware.precision,  # type: ignore[arg-type]
-            max_epochs=module.plan.rounds,
+            max_epochs=data.plan.rounds,
+            accumulate_grad_batches=options.accumulate_grad_batches,
+            limit_val_batches=None if validates else 0,
             deterministic="warn" if hardware.device == "cuda" else None,
             callbacks=callbacks,
             logger=TensorBoardLogger(settings.folder("logs"), "", fold_name(fold), default_hp_metric=False),
             num_sanity_val_steps=0,
             use_distributed_sampler=False,
-            enable_checkpointing=False,
+            enable_checkpointing=any(isinstance(each, ModelCheckpoint) for each in callbacks),
             enable_model_summary=False,
-            enable_progress_bar=has_bar,
+            enable_progress_bar=has_bar or any(isinstance(each, ProgressBar) for each in callbacks),
         )
-        trainer.fit(module, ckpt_path=resume, weights_only=True)
+        trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     if trainer.is_global_zero and not path.exists():
         raise KorotkoffError(f"training ended without writing {path.name}", RESTART, resume_path(path))
 
 
-def _adopt(settings: Settings, start: Checkpoint) -> Settings:
-    """Fine-tuning keeps the checkpoint's network and images, and takes the schedule from the config."""
-    if (name := start.network["name"]) != settings.model.name:
-        raise KorotkoffError(f"holds a {name} network", f"Add model={name}", settings.checkpoint)
-    model = replace(settings.model, sizes=start.network["sizes"], framing=Framing(**start.preprocessing))
-    if model != settings.model:
-        log.log(  # the bundled networks differ from the default configs by design
-            logging.INFO if bundled_name(settings.checkpoint or "") else logging.WARNING,
-            "model.sizes and model.framing are taken from the checkpoint, and differ from the config's",
+def _announce(
+    settings: Settings, fold: Fold, data: BeatDataModule, hardware: Hardware, resumes: bool
+) -> None:
+    plan, trainer, stopping = data.plan, settings.trainer, len(data.examples("validation"))
+    epochs = plan.steps * plan.step_batches * trainer.accumulate_grad_batches / data.batches.epoch_batches
+    log.info(
+        "fold %s: %s on %d recordings, stopping on %d, for %d steps or %.1f epochs (%s)",
+        *(fold, "resuming" if resumes else "training", len(data.examples("training")), stopping),
+        *(plan.steps, epochs, hardware),
+    )
+    if not stopping:
+        log.warning(
+            "fold %s: the split column leaves no one to validate on, so the last round is kept. "
+            "Mark a few subjects validation, or leave their split empty, to keep the best",
+            fold,
         )
+    if plan.step_batches != trainer.processes:
+        log.info(
+            "fold %s: begun by %d process(es), whose steps are now shared among %d",
+            *(fold, plan.step_batches, trainer.processes),
+        )
+    for warning in idle_lengths(settings, data.batches.epoch_batches):
+        log.warning("fold %s: %s", fold, warning)
+
+
+def _adopt(settings: Settings, start: Checkpoint) -> Settings:
+    """Take the network and its images from the checkpoint that fine-tuning starts from."""
+    asked, parts = settings.model, start.network
+    target, asked_target = ((node or {}).get("_target_") for node in (parts.get("node"), asked.network))
+    if target != asked_target and (asked_target or "model" in settings.given):
+        raise KorotkoffError(
+            f"holds a {target or parts['name']} network, and the config has {asked_target or asked.name}",
+            "Leave out model=, or choose the config that it was trained with",
+            settings.checkpoint,
+        )
+    if not target and parts["name"] != asked.name:
+        raise KorotkoffError(
+            f"holds a {parts['name']} network", f"Add model={parts['name']}", settings.checkpoint
+        )
+    model = replace(
+        asked,
+        name=parts["name"],
+        sizes=parts["sizes"],
+        framing=Framing(**start.preprocessing),
+        network=parts.get("node"),
+        frontend=parts.get("frontend", "stft"),
+    )
+    for warning in overruled(settings, model):
+        log.warning(warning)
     return replace(settings, model=model)
 
 
@@ -153,12 +198,12 @@ def _describe(
     start: Checkpoint | None,
     run: dict[str, Any],
 ) -> Checkpoint:
-    test, data = set(split.test), settings.data
-    seen = {source.content for source in sources if source.row and source.subject not in test}
+    met, data = {*split.training, *split.validation}, settings.data
+    seen = {source.content for source in sources if source.row and source.subject in met}
     manifest = data.manifest and str(Path(data.manifest).resolve())
     kinds = [start.data] if start else []
     return Checkpoint(
-        network={"name": settings.model.name, "sizes": settings.model.sizes},
+        network=settings.model.parts,
         preprocessing=asdict(settings.model.framing),
         fold=fold,
         folds=data.folds,
@@ -171,12 +216,33 @@ def _describe(
     )
 
 
-def _devices(settings: Settings, folds: int) -> list[Hardware]:
-    """The hardware for each of the folds that train at one time."""
-    trainer, model = settings.trainer, settings.model
-    gains = Model(model.name, model.sizes, model.framing).network.gains_from_16_bits
+def _try_parts(settings: Settings, start: Checkpoint | None) -> Model:
+    """Build the model, the loss, the optimiser and the callbacks once, to refuse a fault before any work."""
+    chosen = settings.model
+    with torch.random.fork_rng(devices=[]):
+        if start:
+            with located(settings.checkpoint):
+                model = start.build_model(settings.trust)
+        else:
+            model = Model(chosen.name, chosen.sizes, chosen.framing, chosen.network, chosen.frontend)
+        if not any(weights.requires_grad for weights in model.parameters()):
+            raise KorotkoffError(
+                f"the network {chosen.name} has no weights to train", "Give it a layer that learns"
+            )
+        if chosen.loss:
+            own_loss(chosen.loss)
+        if chosen.optimiser:
+            make_optimiser(model, chosen, Hardware())
+        own_callbacks(settings)
+    return model
+
+
+def _devices(trainer: TrainerSettings, gains: bool, folds: int) -> list[Hardware]:
+    """Choose the hardware for each of the folds that train at one time."""
     if launch := find_launch():
-        found = probe_own_gpu(launch.local_rank) if trainer.accelerator in MAY_TAKE_CUDA else []
+        found = (
+            probe_own_gpu(launch.local_rank, trainer.devices) if trainer.accelerator in MAY_TAKE_CUDA else []
+        )
         return [choose_hardware(trainer, gains, found)]
     if trainer.devices == 1 and folds > 1:
         return choose_devices(trainer, gains, folds, trainer.folds_at_once)
@@ -200,25 +266,32 @@ def _train_fold(
             fit(settings, descriptions[fold], examples, hardware)
 
 
+def _write_dealing(folder: Path, dealt: dict[str, int]) -> None:
+    """Write each subject's fold. All folds of a run share one dealing, so a table that is there stays."""
+    if dealt and not (folder / DEALING).exists():
+        write_table(pd.DataFrame(sorted(dealt.items()), columns=["subject", "fold"]), folder / DEALING)
+
+
 def train(settings: Settings) -> list[Path]:
     """Train each chosen fold that is not finished, and return the chosen folds' checkpoints."""
-    data, folder, launch = settings.data, settings.folder("checkpoints"), find_launch()
-    folds = chosen_folds(settings.fold, data.folds)
+    folder, launch = settings.folder("checkpoints"), find_launch()
+    folds = chosen_folds(settings.fold, settings.data.folds)
     check_launch(settings.trainer, launch)
     start = load_checkpoint(find_weights(settings.checkpoint)) if settings.checkpoint else None
-    settings = _adopt(settings, start) if start else settings
+    settings, earlier = _adopt(settings, start) if start else settings, runs_in(folder)
+    settings = settle_simulator(settle_shortcuts(settings, earlier), earlier)
     unfinished = [fold for fold in folds if not fold_path(folder, fold).exists()]
-    devices = _devices(settings, len(unfinished))
+    devices = _devices(settings.trainer, _try_parts(settings, start).gains_from_16_bits, len(unfinished))
     settings = replace(settings, trainer=replace(settings.trainer, folds_at_once=len(devices)))
+    data = settings.data
     sources = list_sources(data)
-    subjects = [source.subject for source in sources]
     with located(data.manifest or "data.simulated.subjects"):
-        splits = {fold: split_subjects(subjects, data.folds, fold, data.validation_share) for fold in folds}
-    earlier = runs_in(folder)
-    settings = settle_shortcuts(settings, earlier)
+        splits = {fold: split_subjects(sources, data, fold) for fold in folds}
     run = identify_run(settings, sources, start)
     refuse_other_run(folder, earlier, run)
     warn_of_copies(sources)
+    for warning in idle_settings(settings):
+        log.warning(warning)
     if start:
         warn_of_seen(start, sources, "the starting checkpoint")
     for fold in folds:
@@ -243,4 +316,6 @@ def train(settings: Settings) -> list[Path]:
         from korotkoff.learn.evaluate.model_card import describe_final
 
         describe_final(settings)
+    elif unfinished:
+        _write_dealing(folder, deal(sources, data))
     return [fold_path(folder, fold) for fold in folds]

@@ -6,19 +6,21 @@ import hashlib
 import io
 import warnings
 import zipfile
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Final, Literal
 
 import torch
 
-from korotkoff.errors import KorotkoffError, located
+from korotkoff.errors import KorotkoffError, check_format_version, located
 from korotkoff.io.output import write_atomic
-from korotkoff.network.networks import Model
+from korotkoff.network.model import Model
+from korotkoff.network.targets import targets_in
 from korotkoff.signals.sound.frames import Framing
 
 FORMAT = "korotkoff-checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a checkpoint that needs nothing of version 2 is still written as version 1
 FINAL: Final = "final"
 Fold = int | Literal["final"]
 
@@ -28,7 +30,8 @@ class Checkpoint:
     """A trained model.
 
     Attributes:
-        network: Its `name` and `sizes`.
+        network: Its `name` and `sizes`. From version 2, also a `frontend` other than the STFT, and under
+            `node` the `_target_` node of a user's own network.
         preprocessing: The fields of its Framing.
         fold: The fold that it holds out, or `final` for a model that holds no one out.
         subjects: Names under `training`, `validation` and `test`, and under `earlier` those seen by the
@@ -61,10 +64,29 @@ class Checkpoint:
         weights = (self.state_dict[name].contiguous().numpy().tobytes() for name in sorted(self.state_dict))
         return hashlib.sha256(b"".join(weights)).hexdigest()[:16]
 
-    def build_model(self) -> Model:
-        model = Model(self.network["name"], self.network["sizes"], Framing(**self.preprocessing))
-        if self.state_dict:
-            model.network.load_state_dict(self.state_dict)
+    @property
+    def is_plain(self) -> bool:
+        """Whether version 1 of the formats can describe it: one of our networks, on an STFT at the peak."""
+        return self.network.keys() <= {"name", "sizes"} and self.preprocessing.get("centre", "peak") == "peak"
+
+    @property
+    def stored_framing(self) -> dict[str, Any]:
+        framing = asdict(Framing(**self.preprocessing))
+        return {key: value for key, value in framing.items() if key != "centre" or not self.is_plain}
+
+    def build_model(self, trust: Collection[str] = ()) -> Model:
+        """Build the model with its weights. Its own network is imported only from a module in `trust`."""
+        parts = self.network
+        framing, frontend = Framing(**self.preprocessing), parts.get("frontend", "stft")
+        model = Model(parts["name"], parts["sizes"], framing, parts.get("node"), frontend, trust)
+        try:
+            if self.state_dict:
+                model.load_weights(self.state_dict)
+        except RuntimeError as error:
+            raise KorotkoffError(
+                f"its weights do not fit the network {model.name} ({' '.join(str(error).split())[:200]})",
+                "Restore the checkpoint from a copy, or the network's code as it was in training",
+            ) from error
         return model
 
 
@@ -91,10 +113,12 @@ def load_tensors(path: Path, remedy: str) -> dict[str, Any]:
 
 
 def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
-    save_tensors({"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(checkpoint)}, path)
+    about = {"format": FORMAT, "format_version": 1 if checkpoint.is_plain else FORMAT_VERSION}
+    save_tensors(about | asdict(checkpoint) | {"preprocessing": checkpoint.stored_framing}, path)
 
 
 def load_checkpoint(path: str | Path) -> Checkpoint:
+    """Read a checkpoint's description and weights. Nothing that it names is imported."""
     path, remedy = Path(path), "Restore it from a copy, or move it away and train that fold again"
     if path.suffix.lower() == ".onnx" and not zipfile.is_zipfile(path):
         raise KorotkoffError(
@@ -106,17 +130,16 @@ def load_checkpoint(path: str | Path) -> Checkpoint:
     version = content.get("format_version")
     if content.get("format") != FORMAT or not isinstance(version, int):
         raise KorotkoffError("is not a korotkoff checkpoint", "Give a .ckpt file that training wrote", path)
-    if version > FORMAT_VERSION:
-        raise KorotkoffError(
-            f"has format version {version}, and this release reads up to {FORMAT_VERSION}",
-            "Upgrade korotkoff",
-            path,
-        )
+    check_format_version(version, FORMAT_VERSION, path)
     try:
         checkpoint = Checkpoint(**{f.name: content[f.name] for f in fields(Checkpoint)})
-        with located(path), torch.random.fork_rng(devices=[]):
-            checkpoint.build_model()
-        whole = checkpoint.state_dict and all(w.isfinite().all() for w in checkpoint.state_dict.values())
+        weights = checkpoint.state_dict.values()
+        if any(targets_in(checkpoint.network)):  # a user's network may hold a mask of infinities
+            whole = bool(weights) and not any(each.isnan().any() for each in weights)
+        else:
+            with located(path), torch.random.fork_rng(devices=[]):
+                checkpoint.build_model()
+            whole = bool(weights) and all(each.isfinite().all() for each in weights)
     except (KeyError, TypeError, RuntimeError, AttributeError):
         whole = False
     if not whole:

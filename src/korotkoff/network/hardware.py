@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import logging
 import os
+import re
 import subprocess
 import sys
 import warnings
@@ -18,15 +19,8 @@ import torch
 from torch import nn
 
 from korotkoff.errors import KorotkoffError
+from korotkoff.network.builds import DEFAULT_BUILD, DEFAULT_BUILD_CAPABILITY, build_for, build_remedy
 
-# The CUDA 13 builds of torch, which pip takes by default, need at least these.
-DEFAULT_BUILD_CAPABILITY, DEFAULT_BUILD_DRIVER = (7, 5), 580
-OLDEST_CAPABILITY = (5, 0)  # of the CUDA 12.6 builds
-INSTALL = "Install the {} of torch and torchaudio, with the command that pytorch.org gives for it"
-OLDER_BUILD, DEFAULT_BUILD = (
-    INSTALL.format("CUDA 12.6 build (cu126)"),
-    INSTALL.format("CUDA 13 build (cu130)"),
-)
 DRIVER_TIMEOUT_S = 10
 
 
@@ -44,15 +38,6 @@ def _run_kernels(index: int) -> None:
     """A convolution and a transform, since cuDNN and cuFFT bring kernels of their own."""
     image = torch.ones(1, 1, 8, 8, device=f"cuda:{index}")
     torch.fft.rfft(torch.nn.functional.conv2d(image, image[..., :3, :3])).abs().sum().item()
-
-
-def _build_for(capability: tuple[int, int] | None, driver: int | None = None) -> str:
-    if capability and capability < OLDEST_CAPABILITY:
-        return "No current build of torch runs on so old a card"
-    is_old = (capability and capability < DEFAULT_BUILD_CAPABILITY) or (
-        driver and driver < DEFAULT_BUILD_DRIVER
-    )
-    return OLDER_BUILD if is_old else DEFAULT_BUILD
 
 
 def _has_kernels(capability: tuple[int, int]) -> bool:
@@ -73,7 +58,7 @@ def probe_gpu(index: int) -> Gpu:
         if capability and (capability < DEFAULT_BUILD_CAPABILITY or not _has_kernels(capability)):
             number = ".".join(map(str, capability))
             cause = f"torch {torch.__version__} cannot run on its compute capability, {number}"
-            remedy = _build_for(capability)
+            remedy = build_remedy(build_for(capability))
         else:
             cause, remedy = "a test on it failed", "Check with nvidia-smi that it is free and that it works"
         return Gpu(index, name, capability, f"{cause} ({str(error).strip().partition(chr(10))[0]}). {remedy}")
@@ -104,14 +89,15 @@ def unseen_gpus() -> list[Gpu]:
     gpus = []
     for index, (name, driver_text, capability_text) in enumerate(rows):
         capability, driver = _version(capability_text), (_version(driver_text) or [None])[0]
+        build = build_for(capability, driver)
         if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1", "NoDevFiles"):
             obstacle = "CUDA_VISIBLE_DEVICES hides it. Unset that variable, or ask your cluster for a GPU"
         elif torch.version.cuda is None:
-            obstacle = f"torch {torch.__version__} is built without CUDA. {_build_for(capability, driver)}"
+            obstacle = f"torch {torch.__version__} is built without CUDA. {build_remedy(build)}"
         else:
             obstacle = f"torch {torch.__version__} does not start with driver {driver_text}. "
-            is_too_old = _build_for(capability, driver) != DEFAULT_BUILD and torch.version.cuda[:3] != "12."
-            obstacle += _build_for(capability, driver) if is_too_old else "Update the driver, then restart"
+            is_too_old = build != DEFAULT_BUILD and torch.version.cuda[:3] != "12."
+            obstacle += build_remedy(build) if is_too_old else "Update the driver, then restart"
         gpus.append(Gpu(index, name, capability, obstacle))
     return gpus
 
@@ -129,10 +115,16 @@ def find_gpus(wanted: int | None = None) -> list[Gpu]:
     return gpus
 
 
-def probe_own_gpu(index: int) -> list[Gpu]:
+def probe_own_gpu(index: int, devices: int) -> list[Gpu]:
     """The GPUs as one of a launcher's processes sees them. It tries only its own."""
-    if index >= torch.cuda.device_count() or not torch.cuda.is_available():
+    if not torch.cuda.is_available():
         return find_gpus()
+    if (count := torch.cuda.device_count()) < devices:  # as when srun binds each task to a GPU of its own
+        raise KorotkoffError(
+            f"each process sees {count} GPU(s), and all {devices} on a node must see all of that node's",
+            f"With srun, ask for --gpus-per-node={devices} in place of --gpus-per-task, and keep "
+            f"trainer.devices={devices}. Or start one process",
+        )
     own = probe_gpu(index)
     if own.obstacle:  # the other processes could not follow this one to the CPU
         raise KorotkoffError(f"{own.name} cannot be used: {own.obstacle}", "Or set trainer=cpu")
@@ -142,6 +134,8 @@ def probe_own_gpu(index: int) -> list[Gpu]:
 PRECISIONS = {"32-true": torch.float32, "bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4  # glibc's mallopt parameters
 VOLTA, AMPERE = (7, 0), (8, 0)  # the first compute capabilities with fast fp16, and with bf16
+# Turing cards that lack tensor cores. They gain nothing from fp16, and are reported to give NaN in it.
+NO_TENSOR_CORES = re.compile(r"GTX 16|\bT(4|5|6|10|12|20)[05]0\b|MX ?[45]50")
 MAY_TAKE_CUDA = ("auto", "gpu", "cuda")
 log = logging.getLogger(__name__)
 
@@ -177,7 +171,8 @@ class Hardware:
         return torch.autocast(self.device, PRECISIONS[self.precision] if mixed else None, enabled=mixed)
 
     def lay_out(self, model: nn.Module) -> None:
-        if self.tuned and self.device != "mps":  # Metal's backward pass is unreliable in this layout
+        """Put the channels last, unless the model refuses that or Metal would give wrong gradients."""
+        if self.tuned and self.device != "mps" and getattr(model, "takes_channels_last", True):
             model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def keep_32_bits_whole(self) -> None:
@@ -191,11 +186,12 @@ def fastest_precision(device: str, gpus: Sequence[Gpu] = ()) -> str:
     """Emulated 16-bit arithmetic is slower than fp32, so only native support counts, on every GPU used."""
     if device == "cuda":
         oldest = min(gpu.capability or (0, 0) for gpu in gpus)
-        return "bf16-mixed" if oldest >= AMPERE else "16-mixed" if oldest >= VOLTA else "32-true"
+        has_fp16 = oldest >= VOLTA and not any(NO_TENSOR_CORES.search(gpu.name) for gpu in gpus)
+        return "bf16-mixed" if oldest >= AMPERE else "16-mixed" if has_fp16 else "32-true"
     if device == "mps":
         return "16-mixed"
-    native = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
-    return "bf16-mixed" if native else "32-true"
+    offered = torch.cpu.get_capabilities()
+    return "bf16-mixed" if offered.get("avx512_bf16") or offered.get("amx_tile") else "32-true"
 
 
 def _choose_device(trainer: HardwareSettings, found: Sequence[Gpu]) -> str:

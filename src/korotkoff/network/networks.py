@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-
-from korotkoff.errors import KorotkoffError
-from korotkoff.network.frontends import Imager
-from korotkoff.signals.sound.frames import Framing
 
 
 class Network(nn.Module):
@@ -149,21 +145,3 @@ class BeatSequence(Network):
 
 
 NETWORKS: dict[str, type[Network]] = {"pan2017": Pan2017, "sequence": BeatSequence}
-
-
-class Model(nn.Module):
-    """A network with the STFT in front of it."""
-
-    def __init__(self, name: str, sizes: Mapping[str, Any], framing: Framing) -> None:
-        super().__init__()
-        if name not in NETWORKS:
-            raise KorotkoffError(f"there is no network {name!r}", f"Choose from {', '.join(NETWORKS)}")
-        self.framing = framing
-        self.imager = Imager(framing)
-        try:
-            self.network = NETWORKS[name](framing.image_shape, **sizes)
-        except (TypeError, ValueError, RuntimeError, IndexError) as error:
-            raise KorotkoffError(f"cannot build {name}: {error}", "Check model.sizes") from error
-
-    def forward(self, frames: Tensor, floors: Tensor) -> Tensor:
-        return self.network(self.imager(frames, floors)).float()

@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 
 from korotkoff.bundled import BUNDLED, EARLIER, shipped_folder
-from korotkoff.errors import KorotkoffError
+from korotkoff.errors import KorotkoffError, check_format_version
 from korotkoff.io.output import write_json
 from korotkoff.pressure.detectors import DEFAULT, Detector, carried_calibration, is_export
 from korotkoff.pressure.intervals import Calibration
@@ -37,7 +37,7 @@ def read_calibration(path: Path) -> Calibration:
         content = json.loads(carried or path.read_bytes())
         if content["format"] != FORMAT:
             raise KeyError("format")
-        is_newer = content["format_version"] > FORMAT_VERSION
+        check_format_version(content["format_version"], FORMAT_VERSION, path)
         bounds = {key: (float(low), float(high)) for key, (low, high) in content["bounds"].items()}
         if not all(-math.inf < low <= 0 <= high < math.inf for low, high in bounds.values()):
             raise ValueError("bounds")
@@ -45,17 +45,22 @@ def read_calibration(path: Path) -> Calibration:
         calibration = Calibration(
             content["detector"], content["data"], content["subjects"], bounds, allowances
         )
+    except KorotkoffError:
+        raise
     except OSError as error:
         raise KorotkoffError(f"cannot be read ({error.strerror})", REMEDY, path) from error
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise KorotkoffError("is damaged, or is not a calibration file", REMEDY, path) from error
-    if is_newer:
-        raise KorotkoffError("comes from a later release", "Upgrade korotkoff", path)
     return calibration
 
 
 def bundled_path(detector_name: str) -> Path:
     return shipped_folder("checkpoints") / f"{detector_name}.calibration.json"
+
+
+def fallback_path(detector_name: str | None) -> Path:
+    """Find the bundled calibration that a detector with none of its own borrows."""
+    return bundled_path(detector_name if detector_name in (*BUNDLED, "energy") else DEFAULT)
 
 
 @cache
@@ -98,8 +103,8 @@ def load_calibration(path: str | Path | None, method: str, detector: Detector | 
             break
         passed_over = passed_over or source
     else:
-        name = detector.name if detector and bundled_path(detector.name).is_file() else DEFAULT
-        source, calibration = bundled_path(name), read_calibration(bundled_path(name))
+        source = fallback_path(detector.name if detector else None)
+        calibration = read_calibration(source)
     if passed_over:
         _warn_once(
             f"{passed_over} has no {method} calibration, so those intervals are calibrated on "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import logging
+import os
 import re
 import zipfile
 from collections.abc import Callable, Sequence
@@ -17,7 +18,7 @@ import numpy as np
 from scipy.special import expit
 
 from korotkoff.bundled import bundled_export, bundled_name, find_weights
-from korotkoff.errors import KorotkoffError, needing_full_install
+from korotkoff.errors import KorotkoffError, check_format_version, located, needing_full_install
 from korotkoff.recording import Floats, Signal
 from korotkoff.signals.cuff.pulses import CuffPulses
 from korotkoff.signals.resample import resample
@@ -49,7 +50,7 @@ class EnergyDetector:
         return expit((levels_db - max(self.share_of_loud * loud_db, self.least_db)) / self.softness_db)
 
 
-FORMAT, FORMAT_VERSION = "korotkoff-export", 1
+FORMAT, FORMAT_VERSION = "korotkoff-export", 2  # version 2 adds `centre` to the preprocessing
 BEATS_AT_ONCE = 8
 UNSEALED = "korotkoff-sha256:" + 64 * "0"
 _SEAL = re.compile(rb"korotkoff-sha256:[0-9a-f]{64}")
@@ -88,6 +89,8 @@ class Export:
             raise KorotkoffError("is damaged, or is not a model that korotkoff exported", _REMEDY)
         if sealed(content) != content:
             raise KorotkoffError("is damaged, or was changed after it was exported", _REMEDY)
+        # Only this, set before it loads, keeps onnxruntime from storing a device id and queueing telemetry.
+        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
         import onnxruntime
 
         onnxruntime.disable_telemetry_events()
@@ -103,18 +106,17 @@ class Export:
             ) from error
         metadata = self._session.get_modelmeta().custom_metadata_map
         try:
-            is_newer = int(metadata["format_version"]) > FORMAT_VERSION
-            if not is_newer:
-                self.name: str = metadata["network"]
-                self.identity: str = metadata["identity"]
-                self.checkpoint_digest: str = metadata["checkpoint_sha256"]
-                self.calibration: str = metadata.get("calibration", "")
-                self.framing = Framing(**json.loads(metadata["preprocessing"]))
-                self._uses_context = json.loads(metadata["uses_context"])
+            check_format_version(int(metadata["format_version"]), FORMAT_VERSION)
+            self.name: str = metadata["network"]
+            self.identity: str = metadata["identity"]
+            self.checkpoint_digest: str = metadata["checkpoint_sha256"]
+            self.calibration: str = metadata.get("calibration", "")
+            self.framing = Framing(**json.loads(metadata["preprocessing"]))
+            self._uses_context = json.loads(metadata["uses_context"])
+        except KorotkoffError:
+            raise
         except (KeyError, TypeError, ValueError) as error:
             raise KorotkoffError("is damaged: it does not describe itself", _REMEDY) from error
-        if is_newer:
-            raise KorotkoffError("comes from a later release", "Upgrade korotkoff")
 
     def score(self, sound: Signal, beat_s: Floats) -> Floats:
         """For each beat of a prepared sound, the probability that it is a Korotkoff beat."""
@@ -216,7 +218,7 @@ def function_detector(function: ScoreBeats) -> Detector:
     return Detector(name, f"function:{name}", score)
 
 
-def _from_checkpoint(path: Path) -> Detector:
+def _from_checkpoint(path: Path, trust: tuple[str, ...]) -> Detector:
     if not path.exists():
         raise KorotkoffError(
             "cannot be read (No such file or directory)",
@@ -229,7 +231,8 @@ def _from_checkpoint(path: Path) -> Detector:
 
     checkpoint = load_checkpoint(path)
     beside = path.with_suffix(".calibration.json")
-    predictor = Predictor(checkpoint)
+    with located(path):
+        predictor = Predictor(checkpoint, trust=trust)
     name, identity = checkpoint.network["name"], checkpoint.weights_digest
     return Detector(name, identity, predictor.score, beside, centre=predictor.framing.centre)
 
@@ -241,13 +244,13 @@ def _from_export(path: Path) -> Detector:
 
 
 @lru_cache(maxsize=4)
-def _from_file(path: Path, _version: object, export: Path | None) -> Detector:
+def _from_file(path: Path, _version: object, export: Path | None, trust: tuple[str, ...]) -> Detector:
     """`export` runs in place of a bundled checkpoint, unless that was replaced after it was made."""
     if export:
         if export.is_file() and load_export(export).checkpoint_digest == file_digest(path):
             return _from_export(export)
         log.warning("%s has no current export, so it runs through torch. Run `make exports`", path.name)
-    return _from_export(path) if is_export(path) else _from_checkpoint(path)
+    return _from_export(path) if is_export(path) else _from_checkpoint(path, trust)
 
 
 def load_detector(checkpoint: str | Path | None = None, trust: str | Sequence[str] | None = None) -> Detector:
@@ -255,7 +258,8 @@ def load_detector(checkpoint: str | Path | None = None, trust: str | Sequence[st
     if checkpoint == "energy":
         return Detector("energy", "energy", EnergyDetector())
     path, name = find_weights(checkpoint or DEFAULT), bundled_name(checkpoint or DEFAULT)
-    detector = _from_file(path, file_version(path), bundled_export(name) if name else None)
+    modules = (trust,) if isinstance(trust, str) else tuple(trust or ())
+    detector = _from_file(path, file_version(path), bundled_export(name) if name else None, modules)
     return replace(
         detector, needs_audible_ends=detector.name == "sequence" and detector.identity != SEQUENCE_V1
     )

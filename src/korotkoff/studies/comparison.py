@@ -43,11 +43,16 @@ def _only(run: RunResults, recordings: pd.DataFrame) -> RunResults:
 
 
 def _without_missing_folds(runs: Sequence[RunResults]) -> tuple[Sequence[RunResults], list[str]]:
-    """Folds are dealt from the subjects' names, so one cohort's folds are the same in every run."""
+    """Keep the subjects whom every run has scored, where some run lacks folds."""
     missing = {str(fold) for run in runs for fold in run.summary.get("missing_folds", [])}
-    kept = [_only(run, run.recordings[~run.recordings["fold"].isin(missing)]) for run in runs]
-    if len({frozenset(run.recordings["subject"]) for run in runs}) == 1 or not missing:
+    subjects = [frozenset(run.recordings["subject"]) for run in runs]
+    if len(set(subjects)) == 1 or not missing:
         return runs, []
+    if len({run.settings.get("data.split_seed", 0) for run in runs}) == 1:
+        kept = [_only(run, run.recordings[~run.recordings["fold"].isin(missing)]) for run in runs]
+    else:  # one fold's number then stands for other subjects in each run
+        shared = frozenset.intersection(*subjects)
+        kept = [_only(run, run.recordings[run.recordings["subject"].isin(shared)]) for run in runs]
     if any(run.recordings.empty for run in kept):
         raise KorotkoffError("no fold is trained in all these runs", "Train and evaluate their missing folds")
     return kept, [f"Folds that some run has not trained are left out of all: {', '.join(sorted(missing))}."]
@@ -187,6 +192,16 @@ def paired_difference(baseline: Tally, other: Tally) -> Difference:
     return Difference(subjects, before, after, difference, (difference - reach, difference + reach), p)
 
 
+def auroc_of(probabilities: pd.Series, labels: pd.Series) -> float | None:
+    """Give the chance that a Korotkoff beat has the higher probability of a pair. A tie counts half."""
+    korotkoff, others = int((labels == 1).sum()), int((labels != 1).sum())
+    if not korotkoff * others or probabilities.isna().any():
+        return None
+    return float(
+        (probabilities.rank()[labels == 1].sum() - korotkoff * (korotkoff + 1) / 2) / (korotkoff * others)
+    )
+
+
 def judge(run: str, baseline: str, differences: dict[str, Difference]) -> Pair:
     """Bonferroni's correction: of eight measures, one would often differ by chance."""
     tested = {name: found.p for name, found in differences.items() if found.p is not None}
@@ -203,7 +218,7 @@ def _called(beats: pd.DataFrame, end: str) -> pd.DataFrame:
     return called.reindex(columns=range(-REACH_BEATS, REACH_BEATS + 1)).astype(float)
 
 
-def _measures(run: RunResults, is_checked: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+def measures_of(run: RunResults, is_checked: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each recording's total and count of each measure. The total is NaN where it has none."""
     table, right = run.recordings, 100.0 * (run.beats["label"] == run.beats["predicted"])
     totals = pd.DataFrame({"accuracy_percent": right.groupby(run.beats["recording"]).sum()}, table.index)
@@ -221,7 +236,7 @@ def _measures(run: RunResults, is_checked: bool) -> tuple[pd.DataFrame, pd.DataF
 
 
 def _differences(baseline: RunResults, other: RunResults, is_checked: bool) -> dict[str, Difference]:
-    sides = [_measures(run, is_checked) for run in (baseline, other)]
+    sides = [measures_of(run, is_checked) for run in (baseline, other)]
     shared = sides[0][0].notna() & sides[1][0].notna()
 
     def by_subject(table: pd.DataFrame, name: str) -> Floats:
@@ -233,7 +248,7 @@ def _differences(baseline: RunResults, other: RunResults, is_checked: bool) -> d
     }
 
 
-def _differing_settings(runs: Sequence[RunResults]) -> dict[str, dict[str, Any]]:
+def differing_settings(runs: Sequence[RunResults]) -> dict[str, dict[str, Any]]:
     """A setting that only one run has, such as a size of its own network, is no difference."""
     differing = {}
     for key in dict.fromkeys(key for run in runs for key in run.settings):
@@ -243,7 +258,7 @@ def _differing_settings(runs: Sequence[RunResults]) -> dict[str, dict[str, Any]]
     return differing
 
 
-def _notes(runs: Sequence[RunResults], subjects: int, pairs: Sequence[Pair]) -> list[str]:
+def notes_on(runs: Sequence[RunResults], subjects: int, pairs: Sequence[Pair]) -> list[str]:
     notes = [f"{run.name}: {text}." for run in runs for text in run.summary.get("warnings", [])]
     if earlier := [run.name for run in runs if not run.is_checked]:
         notes.append(
@@ -276,7 +291,7 @@ def compare_runs(runs: Sequence[RunResults]) -> Comparison:
         data=first.summary.get("data", ""),
         readings="measure" if is_checked else "unchecked",
         pairs=pairs,
-        settings=_differing_settings(runs),
-        notes=(*notes, *_notes(runs, subjects, pairs)),
+        settings=differing_settings(runs),
+        notes=(*notes, *notes_on(runs, subjects, pairs)),
         curves={run.name: {end: _called(run.beats, end).mean() for end in ENDS} for run in runs},
     )

@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from korotkoff.errors import KorotkoffError
+from korotkoff.errors import KorotkoffError, check_format_version
 from korotkoff.io.output import to_plain, write_atomic, write_json
 from korotkoff.learn.dataset import kind_of
 from korotkoff.learn.evaluate.readings import score_readings
@@ -24,7 +24,7 @@ from korotkoff.learn.runs import fold_path, load_final
 from korotkoff.learn.settings import Settings
 from korotkoff.network.checkpoint import FINAL, Checkpoint
 from korotkoff.pressure import calibration as calibrations
-from korotkoff.pressure.calibration import bundled_path, read_calibration
+from korotkoff.pressure.calibration import fallback_path, read_calibration
 from korotkoff.pressure.fit_calibration import fit
 from korotkoff.pressure.intervals import FEWEST_READINGS
 from korotkoff.report.provenance import data_kind
@@ -62,14 +62,10 @@ def _calibration(scores: Scores, data: str) -> dict[str, Any] | None:
         for scored in scores.recordings
         if scored.reading and scored.source.subject not in scores.plan.seen
     ]
-    advice = logging.getLogger(fit.__module__)
-    advice.disabled = True  # no model has these intervals yet; the card warns of few subjects once one does
-    try:
-        calibration = fit(known, "", data)
+    try:  # no model has these intervals yet; the card warns of few subjects once one does
+        calibration = fit(known, "", data, warn_of_few=False)
     except KorotkoffError:  # too few readings
         return None
-    finally:
-        advice.disabled = False
     return {name: value for name, value in asdict(calibration).items() if name != "detector"}
 
 
@@ -97,16 +93,13 @@ def read_held_out(folder: Path) -> HeldOut | None:
         return None
     try:
         content = json.loads(path.read_bytes())
-        if content["format_version"] > FORMAT_VERSION:
-            held_out = None
-        else:
-            held_out = HeldOut(**{field.name: content[field.name] for field in fields(HeldOut)})
+        check_format_version(content["format_version"], FORMAT_VERSION, path)
+        return HeldOut(**{field.name: content[field.name] for field in fields(HeldOut)})
+    except KorotkoffError:
+        raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         remedy = f"Write it again with `python evaluate.py name={folder.name}`"
         raise KorotkoffError("is damaged, or cannot be read", remedy, path) from error
-    if held_out is None:
-        raise KorotkoffError("comes from a later release", "Upgrade korotkoff", path)
-    return held_out
 
 
 CARD = "model_card.md"
@@ -153,7 +146,7 @@ def _data(stored: str) -> str:
 
 def _intervals(path: Path, final: Checkpoint, held_out: HeldOut | None) -> str:
     """Read back from the files that `measure` will find."""
-    bundled = bundled_path(final.network["name"])
+    bundled = fallback_path(final.network["name"])
     borrowed = f"the bundled calibration, `{bundled.name}`, made on {_data(read_calibration(bundled).data)}"
     own = None
     with suppress(KorotkoffError):

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from korotkoff.errors import KorotkoffError
+from korotkoff.findings import DECISION_PROBABILITY
 from korotkoff.io.output import to_plain
 from korotkoff.io.tables.row_cells import row_cells
 from korotkoff.learn.dataset import Labels
@@ -30,7 +31,10 @@ def _best_run_ends(probabilities: Floats) -> Ends:
     return None if run is None else (run.first, run.last)
 
 
-RULES = {"best_run": _best_run_ends, "first_and_last_pair": lambda p: first_and_last_pair(p >= 0.5)}
+RULES = {
+    "best_run": _best_run_ends,
+    "first_and_last_pair": lambda p: first_and_last_pair(p >= DECISION_PROBABILITY),
+}
 
 
 @dataclass(frozen=True)
@@ -174,9 +178,9 @@ def worst_first(readings: pd.DataFrame) -> pd.DataFrame:
     return table.loc[larger_mmhg.sort_values(ascending=False, kind="stable").index]
 
 
-def roc_curve(beats: pd.DataFrame) -> tuple[Floats, Floats] | None:
+def roc_curve(beats: pd.DataFrame, column: str = "probability") -> tuple[Floats, Floats] | None:
     """One less specificity, and sensitivity, as the threshold falls. None if all beats have one label."""
-    counts = pd.crosstab(beats["probability"], beats["label"]).sort_index(ascending=False)
+    counts = beats.groupby([column, "label"]).size().unstack(fill_value=0).sort_index(ascending=False)
     if counts.shape[1] < 2:
         return None
     shares = (counts.cumsum() / counts.sum()).to_numpy()

@@ -7,25 +7,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from korotkoff.errors import KorotkoffError
-from korotkoff.learn.dataset import RecordingSource
-from korotkoff.learn.evaluate.score import Scores
-from korotkoff.network.predict import BeatImages, beat_images
-from korotkoff.recording import Floats, Signal
-from korotkoff.report.cells import UNKNOWN
-from korotkoff.report.figures import ACCENT, MUTED, OURS, PAPER, new_figure
+from korotkoff.findings import DECISION_PROBABILITY
+from korotkoff.learn.evaluate.evidence import FEW_SUBJECTS, RELIABILITY_BINS
+from korotkoff.learn.evaluate.readings import roc_curve
+from korotkoff.report.cells import UNKNOWN, format_fixed
+from korotkoff.report.figures import MUTED, OURS, PAPER, new_figure
 from korotkoff.report.page import Notice, Picture, Section, Table
 from korotkoff.report.provenance import DataKind
-from korotkoff.signals.cuff.pulses import CuffPulses, find_pulses
-from korotkoff.signals.sound.frames import DB_PER_UNIT, Framing, prepare_sound
 from korotkoff.studies.agreement import Agreement
 from korotkoff.studies.report.agreement import agreement_sections
 from korotkoff.studies.report.variation import variation_sections
@@ -33,6 +27,7 @@ from korotkoff.studies.variation import Variation
 
 Plain = Mapping[str, Any]
 METHODS = {"auscultatory": "By ear (auscultatory)", "oscillometric": "From the cuff alone (oscillometric)"}
+PARTS = {"bands_hz": "Band (Hz)", "stretches_s": "Time from the pulse's peak (s)"}
 SIMULATED = "Simulated scores show that the pipeline works. They neither reproduce nor beat the paper."
 
 
@@ -97,145 +92,66 @@ def headline(summary: Plain) -> list[str]:
         f"Accuracy {summary['accuracy']:.1%}"
         + (f", AUROC {summary['auroc']:.3f}" if summary["auroc"] is not None else ""),
     ]
+    lines += baseline_lines(summary)
     if sbp is not None and dbp is not None:
         lines.append(f"Called Korotkoff: {sbp:.1f}% at the SBP beat, {dbp:.1f}% at the DBP beat")
-    return lines
+    return [*lines, *_mean_of_folds(summary)]
 
 
-NEIGHBOURS = 3
-TAP_S = (-0.3, 0.15)  # where a tap lies, from its pulse's peak
+def _mean_of_folds(summary: Plain) -> list[str]:
+    count = summary["subjects_by_mean_of_folds"]
+    return [f"{count} subjects that no fold has met are scored with the mean of the folds"] if count else []
 
 
-def _scale_to_taps(axis: Axes, sound: Signal, beat_s: Floats, headroom: float) -> None:
-    """Set the axis by these beats' usual loudness, so that a click cannot flatten them."""
-    parts = [sound.between(time_s + TAP_S[0], time_s + TAP_S[1]).samples for time_s in beat_s]
-    if parts and (usual := np.median([np.abs(part).max(initial=0) for part in parts])):
-        axis.set_ylim(-headroom * usual, headroom * usual)
+def _percent(value: float | None, interval: Sequence[float] | None = None, sign: str = "") -> str:
+    if value is None:
+        return UNKNOWN
+    within = f" ({100 * interval[0]:{sign}z.1f} to {100 * interval[1]:{sign}z.1f})" if interval else ""
+    return f"{100 * value:{sign}z.1f}{within}"
 
 
-def _segmentation(
-    title: str,
-    cuff: Signal,
-    sound: Signal,
-    pulses: CuffPulses,
-    beats: pd.DataFrame,
-    shown: dict[str, int],
-    window_s: float,
-) -> Figure:
-    figure, axes = new_figure(4, height_in=7, sharex=True)
-    span_s = beats["time_s"].iloc[0] - 0.6, beats["time_s"].iloc[-1] + 0.6
-    for axis, signal in zip(axes, (cuff, pulses.oscillation, sound), strict=False):
-        part = signal.between(*span_s)
-        axis.plot(part.times_s, part.samples, color="black", linewidth=0.6, label="_trace")
-    _scale_to_taps(axes[2], sound, beats["time_s"][beats["label"] == 1].to_numpy(), 3)
-    axes[1].plot(pulses.time_s, pulses.amplitude_mmhg, ".", color=OURS)
-    for name, beat in shown.items():
-        centre_s, colour = beats["time_s"].iloc[beat], ACCENT if name == "Korotkoff" else PAPER
-        axes[2].axvspan(
-            centre_s - window_s / 2, centre_s + window_s / 2, color=colour, alpha=0.3, label=f"{name} frame"
-        )
-    axes[2].legend(loc="lower right", bbox_to_anchor=(1, 0.95), frameon=False, ncols=2)
-    axes[3].step(beats["time_s"], beats["label"], where="mid", color=MUTED, label="Label")
-    axes[3].plot(beats["time_s"], beats["probability"], "o", color=OURS, markersize=4, label="Detector")
-    axes[3].legend(loc="lower right", bbox_to_anchor=(1, 0.95), frameon=False, ncols=2)
-    for axis, label in zip(axes, ("Cuff (mmHg)", "Pulses (mmHg)", "Sound", "Korotkoff"), strict=True):
-        axis.set_ylabel(label)
-    axes[0].set_title(title)
-    axes[3].set(xlabel="Time (s)", xlim=span_s)
-    return figure
-
-
-def _frames(
-    title: str, sound: Signal, beats: pd.DataFrame, seen: BeatImages, shown: dict[str, int], framing: Framing
-) -> Figure:
-    figure, axes = new_figure(2, len(shown), height_in=5.2, sharex=True, sharey="row", squeeze=False)
-    half_s, in_db = framing.window_s / 2, framing.scaling != "min-max"
-    images = seen.images[list(shown.values())] * (DB_PER_UNIT if in_db else 1)
-    for (name, beat), image, (above, below) in zip(shown.items(), images, axes.T, strict=True):
-        centre_s = beats["time_s"].iloc[beat]
-        frame = sound.between(centre_s - half_s, centre_s + half_s)
-        above.plot(frame.times_s - centre_s, frame.samples, color="black", linewidth=0.6)
-        above.set_title(f"{name}, at {beats['cuff_mmhg'].iloc[beat]:.0f} mmHg")
-        scale = {"vmin": images.min(), "vmax": images.max(), "cmap": "magma", "rasterized": True}
-        picture = below.pcolormesh(seen.edges_s, seen.edges_hz, image.T, **scale)
-        below.set_xlabel("Time from the pulse's peak (s)")
-    axes[0, 0].set_ylabel("Sound")
-    axes[1, 0].set_ylabel("Frequency (Hz)")
-    floor = "own-tap" if framing.scaling == "own-tap" else "noise"
-    figure.colorbar(picture, ax=axes[1], label=f"dB above the {floor} floor" if in_db else "Scaled dB")
-    figure.suptitle(title)
-    return figure
-
-
-def _boundaries(title: str, sound: Signal, beats: pd.DataFrame, labelled: np.ndarray) -> Figure:
-    figure, axes = new_figure(2, height_in=4.6)
-    for axis, name, beat in zip(axes, ("SBP", "DBP"), labelled[[0, -1]], strict=True):
-        near = beats.iloc[max(beat - NEIGHBOURS, 0) : beat + NEIGHBOURS + 1]
-        part = sound.between(near["time_s"].iloc[0] - 0.4, near["time_s"].iloc[-1] + 0.3)
-        axis.plot(part.times_s, part.samples, color="black", linewidth=0.6, label="_trace")
-        centre_s = beats["time_s"].iloc[beat]
-        axis.axvspan(centre_s + TAP_S[0], centre_s + TAP_S[1], color=OURS, alpha=0.2)
-        _scale_to_taps(axis, sound, near["time_s"][near["label"] == 1].to_numpy(), 2)
-        for time_s, probability in zip(near["time_s"], near["probability"], strict=True):
-            axis.text(
-                time_s - 0.08,
-                1.02,
-                f"{probability:.2f}",
-                ha="center",
-                color=OURS,
-                transform=axis.get_xaxis_transform(),
-            )
-        axis.set_ylabel(f"Sound around {name}")
-    axes[1].set_xlabel("Time (s)")
-    figure.suptitle(title)
-    return figure
-
-
-def check_example(sources: Sequence[RecordingSource], name: str | None) -> None:
-    if name is not None and name not in (names := [source.name for source in sources]):
-        nearest = get_close_matches(name, names, 1, cutoff=0)[0]
-        raise KorotkoffError(
-            f"example={name} is not among the recordings scored", f"Name one such as {nearest}"
-        )
-
-
-def example_section(scores: Scores, name: str | None, kind: DataKind) -> Section:
-    """Of the recording with this name, or else of the first that has a Korotkoff beat."""
-    is_asked_for = name is not None
-    if name is None:
-        name = scores.beats["recording"][scores.beats["label"].idxmax()]
-    scored = next(scored for scored in scores.recordings if scored.source.name == name)
-    if scored.fault:
-        return Section("One recording", [Notice(f"It cannot be drawn. {scored.fault.with_flags}")])
-    recording, _ = scored.source.read()
-    beats, title = scores.beats[scores.beats["recording"] == name], kind.titled(scored.source.name)
-    cuff, sound = recording.require("cuff"), prepare_sound(recording.require("sound"))
-    model, pulses = scores.plan.checkpoint, find_pulses(cuff)
-    framing = Framing(**model.preprocessing) if model else Framing()
-    images = beat_images(sound, beats["time_s"].to_numpy(), framing)
-    labelled, others = np.flatnonzero(beats["label"] == 1), np.flatnonzero(beats["label"] == 0)
-    groups = {"Korotkoff": labelled, "Non-Korotkoff": others}
-    shown = {label: int(group[len(group) // 4]) for label, group in groups.items() if len(group)}
-    pictures = [
-        Picture(
-            "fig1_segmentation",
-            "As Fig. 1: each peak of the cuff's pulses centres one frame of sound.",
-            _segmentation(title, cuff, sound, pulses, beats, shown, framing.window_s),
-        ),
-        Picture(
-            "fig2_frames",
-            "As Fig. 2: the two shaded frames, and "
-            + ("the images that the network sees." if model else "their spectrograms."),
-            _frames(title, sound, beats, images, shown, framing),
-        ),
+def baseline_lines(summary: Plain) -> list[str]:
+    baseline, model = summary["baseline"], summary["model"]
+    if model == baseline["detector"]:
+        return ["This is the baseline: the energy threshold, which is not trained"]
+    auroc = "" if baseline["auroc"] is None else f", AUROC {baseline['auroc']:.3f}"
+    interval = baseline["ci95"]
+    within = (
+        f"95% interval {100 * interval[0]:+z.1f} to {100 * interval[1]:+z.1f}" if interval else "no interval"
+    )
+    is_behind = interval and interval[1] < 0
+    verdict = (
+        "beats"
+        if baseline["beaten"]
+        else "is worse than, and has not beaten,"
+        if is_behind
+        else "has not beaten"
+    )
+    return [
+        f"Baseline, an energy threshold on the same beats: accuracy {baseline['accuracy']:.1%}{auroc}",
+        f"{model} {verdict} the baseline: {100 * baseline['difference']:+z.1f} points of accuracy "
+        f"({within} over subjects)",
     ]
-    if len(labelled):
-        caption = (
-            "As Fig. 6: the SBP and DBP beats (shaded) among their neighbours, with each one's probability. "
-            "Each panel is scaled to its taps, so a louder noise runs off it."
-        )
-        pictures.append(Picture("fig6_boundaries", caption, _boundaries(title, sound, beats, labelled)))
-    return Section("One recording", pictures, folded=not is_asked_for)
+
+
+def group_lines(summary: Plain) -> list[str]:
+    return [
+        f"{column} {group['level']}: accuracy {_percent(group['accuracy'], group['accuracy_ci95'])} %, "
+        f"error {_both_ends(group)}, {group['subjects']} subjects{' (few)' if group['few'] else ''}"
+        for column, groups in summary["groups"].items()
+        for group in groups
+    ]
+
+
+def explanation_lines(summary: Plain) -> list[str]:
+    if not (found := summary["explanation"]):
+        return []
+    band, stretch = (max(found[key], key=lambda row: row["sensitivity_fall"] or 0) for key in PARTS)
+    return [
+        f"Sensitivity falls most without {band['low']:g} to {band['high']:g} Hz (by "
+        f"{_percent(band['sensitivity_fall'])} points), and without {stretch['low']:+g} to "
+        f"{stretch['high']:+g} s from the pulse's peak (by {_percent(stretch['sensitivity_fall'])})"
+    ]
 
 
 WORST_SHOWN = 10
@@ -244,14 +160,33 @@ NEAR_CORNER = 0.2
 RULE_NAMES = {"best_run": "Most likely stretch", "first_and_last_pair": "First and last pair"}
 
 
-def errors_section(summary: Plain, kind: DataKind) -> Section:
-    notices = [text[0].upper() + text[1:] + "." for text in summary["warnings"]]
+def curve_sections(summary: Plain, variation: Variation, kind: DataKind, paper: bool) -> list[Section]:
+    """Give the opening section, with Figs. 4 and 5 first, and then the folded tables behind them."""
+    curves, *tables = variation_sections(variation, kind.label("This run"), paper=paper)
+    warnings = [*summary["warnings"], *_mean_of_folds(summary)]
+    notices = [Notice(text[0].upper() + text[1:] + ".") for text in warnings]
+    verdict = f"{baseline_lines(summary)[-1]}."
+    is_lost = not summary["baseline"]["beaten"] and summary["model"] != summary["baseline"]["detector"]
+    pictures = [block for block in curves.blocks if isinstance(block, Picture)]
+    beside = next(place for place, block in enumerate(curves.blocks) if isinstance(block, Table))
+    words = [block for block in curves.blocks[:beside] if not isinstance(block, Picture)]
+    opening = [*notices, *pictures, *words, Notice(verdict) if is_lost else verdict]
+    return [
+        replace(curves, blocks=[*opening, *([Notice(SIMULATED)] if kind.is_simulated else [])]),
+        Section("Beside the paper", curves.blocks[beside:], folded=True),
+        *(_folded(replace(section, folded=True)) for section in tables),
+    ]
+
+
+def errors_section(summary: Plain) -> Section:
     borrowed = " The folds have no intervals of their own, so these are the bundled ones, from simulation."
     return Section(
         "Errors in pressure",
         [
-            *map(Notice, [*notices, *([SIMULATED] if kind.is_simulated else [])]),
-            " ".join(f"{line.rstrip('.')}." for line in headline(summary)),
+            *map(
+                Notice,
+                summary["readings"]["all"]["notes"] if summary["readings"]["all"]["sbp"] is None else (),
+            ),
             Table("Reading less reference, mean ± SD", error_rows(summary["readings"])),
             "Each reading is the one that korotkoff measure gives with the same model, after all its checks."
             + ("" if summary["checkpoint"] else borrowed),
@@ -259,16 +194,20 @@ def errors_section(summary: Plain, kind: DataKind) -> Section:
     )
 
 
-def _roc_figure(curve: tuple[Floats, Floats], scores: Variation, kind: DataKind) -> Figure:
-    assert scores.specificity is not None
+def _roc_figure(beats: pd.DataFrame, summary: Plain, kind: DataKind) -> Figure:
     figure, axes = new_figure(1, 2, height_in=4.0)
-    point = 1 - scores.specificity, scores.sensitivity
+    point = 1 - summary["specificity"], summary["sensitivity"]
+    curves = {summary["model"]: ("probability", summary, OURS)}
+    curves.setdefault(summary["baseline"]["detector"], ("baseline", summary["baseline"], MUTED))
+    for name, (column, scores, colour) in curves.items():
+        curve = roc_curve(beats, column)
+        for axis in axes:
+            axis.plot(*curve or (), color=colour, label=f"{name}, AUROC {scores['auroc']:.3f}")
     for axis in axes:
         axis.plot([0, 1], [0, 1], color=MUTED, linewidth=0.6, linestyle="--", label="_chance")
-        axis.plot(*curve, color=OURS, label=f"AUROC {scores.auroc:.3f}")
-        axis.plot(*point, "o", color=PAPER, label="Threshold 0.5")
+        axis.plot(*point, "o", color=PAPER, label=f"Threshold {DECISION_PROBABILITY}")
         axis.set(xlabel="1 − specificity", ylabel="Sensitivity", aspect="equal")
-    reach = min(max(NEAR_CORNER, 1.2 * point[0], 1.2 * (1 - (point[1] or 0))), 1)
+    reach = min(max(NEAR_CORNER, 1.2 * point[0], 1.2 * (1 - point[1])), 1)
     axes[0].set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), title="Every beat")
     axes[1].set(xlim=(-0.02 * reach, reach), ylim=(1 - reach, 1 + 0.02 * reach), title="The corner, enlarged")
     axes[0].legend(loc="lower right", frameon=False)
@@ -276,21 +215,116 @@ def _roc_figure(curve: tuple[Floats, Floats], scores: Variation, kind: DataKind)
     return figure
 
 
-def roc_section(curve: tuple[Floats, Floats] | None, scores: Variation, kind: DataKind) -> Section:
-    if curve is None:
-        return Section("ROC curve", ["A ROC curve needs beats with both labels."])
+def _reliability_figure(reliability: Plain, kind: DataKind) -> Figure:
+    figure, (shares, counts) = new_figure(1, 2, height_in=3.8)
+    bins = pd.DataFrame(reliability["bins"])
+    shares.plot([0, 1], [0, 1], color=MUTED, linewidth=0.6, linestyle="--", label="_perfect")
+    shares.plot(bins["probability"], bins["share"], "o-", color=OURS, label="_bins")
+    shares.set(xlabel="Probability given", ylabel="Share labelled Korotkoff", aspect="equal")
+    edges = np.minimum(bins["probability"] * RELIABILITY_BINS // 1, RELIABILITY_BINS - 1) / RELIABILITY_BINS
+    counts.bar(edges, bins["beats"], 0.9 / RELIABILITY_BINS, align="edge", color=OURS, label="_beats")
+    counts.set(xlabel="Probability given", ylabel="Beats", xlim=(0, 1))
+    figure.suptitle(kind.titled("Reliability"))
+    return figure
+
+
+def baseline_section(summary: Plain, beats: pd.DataFrame, kind: DataKind) -> Section:
+    """Give the scores of the beats beside the energy threshold's, with the ROC curve and reliability."""
+    baseline, reliability = summary["baseline"], summary["reliability"]
+    detectors = {summary["model"]: {**summary, **reliability}}
+    detectors.setdefault(baseline["detector"], baseline)
+    rows = [
+        {
+            "Detector": f"{name} (baseline)" if name == baseline["detector"] else name,
+            **{
+                f"{key.title()}, %": _percent(scores[key])
+                for key in ("accuracy", "sensitivity", "specificity")
+            },
+            "AUROC": format_fixed(scores["auroc"], 3),
+            "Brier score": format_fixed(scores["brier"], 3),
+        }
+        for name, scores in detectors.items()
+    ]
+    blocks: list[str | Table | Picture | Notice] = [
+        Table(f"The same {summary['beats']} beats, of all folds", rows),
+        f"{baseline_lines(summary)[-1]}.",
+    ]
+    if summary["auroc"] is not None:
+        caption = (
+            f"At the threshold of {DECISION_PROBABILITY}, sensitivity is {summary['sensitivity']:.1%} and "
+            f"specificity {summary['specificity']:.1%}."
+        )
+        blocks.append(Picture("roc", caption, _roc_figure(beats, summary, kind)))
     caption = (
-        f"At the threshold of 0.5, sensitivity is {scores.sensitivity:.1%} and specificity "
-        f"{scores.specificity:.1%}. The beats of all folds are pooled."
+        f"On the dashed line, probabilities are right. The Brier score is {reliability['brier']:.3f}, "
+        f"and the calibration error {reliability['ece']:.3f} over {RELIABILITY_BINS} equal bins."
     )
-    return Section("ROC curve", [Picture("roc", caption, _roc_figure(curve, scores, kind))])
+    blocks.append(Picture("reliability", caption, _reliability_figure(reliability, kind)))
+    return Section("Beats, beside the baseline", blocks)
+
+
+def _group_errors(errors: Plain) -> str:
+    return mean_and_sd(errors) + (" ({:+z.1f} to {:+z.1f})".format(*errors["ci95"]) if errors["ci95"] else "")
+
+
+def group_sections(summary: Plain, kind: DataKind) -> list[Section]:
+    tables = [
+        Table(
+            kind.titled(f"By {column}"),
+            [
+                {
+                    "Group": group["level"],
+                    "Subjects": f"{group['subjects']}{' (few)' if group['few'] else ''}",
+                    **{
+                        f"{key.title()}, %": _percent(group[key], group[f"{key}_ci95"])
+                        for key in ("accuracy", "sensitivity", "specificity")
+                    },
+                    "Baseline's accuracy, %": _percent(group["baseline_accuracy"]),
+                    **{f"{end.upper()} error, mmHg": _group_errors(group[end]) for end in ("sbp", "dbp")},
+                }
+                for group in groups
+            ],
+        )
+        for column, groups in summary["groups"].items()
+    ]
+    method = (
+        "Errors are mean ± SD. Brackets hold 95 % intervals over subjects. A group of fewer than "
+        f"{FEW_SUBJECTS} people is marked, as it shows little. No interval allows for the number of groups."
+    )
+    return [Section("Groups", [*tables, method])] if tables else []
+
+
+def explanation_section(summary: Plain, kind: DataKind) -> Section:
+    title = "What the detector listens to"
+    if not (found := summary["explanation"]):
+        return Section(title, [])
+    figure, axes = new_figure(1, 2, height_in=4.2, sharey=True)
+    for axis, (key, label) in zip(axes, PARTS.items(), strict=True):
+        places = np.arange(len(found[key]))
+        for shift, score, colour in ((-0.2, "sensitivity", OURS), (0.2, "specificity", PAPER)):
+            falls = 100 * np.array([row[f"{score}_fall"] for row in found[key]], float)
+            reach = [50 * np.ptp(row[f"{score}_ci95"] or 0) for row in found[key]]
+            axis.bar(places + shift, falls, 0.38, yerr=reach, color=colour, label=score.title())
+        names = [f"{row['low']:g} to {row['high']:g}".replace("-", "−") for row in found[key]]
+        axis.set_xticks(places, names, rotation=35, ha="right", rotation_mode="anchor")
+        axis.axhline(0, color="black", linewidth=0.6, label="_zero")
+        axis.set_xlabel(label)
+    axes[0].set_ylabel("Fall (percentage points)")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    figure.suptitle(kind.titled("Replacing part of the sound by its background"))
+    caption = (
+        "How far each score falls when one band, or one stretch of every beat, is replaced by noise like "
+        "that recording's background, with 95 % intervals over subjects. "
+        "A stretch ends halfway to the next beat. A small fall may mean that the rest tells the same."
+    )
+    return Section(title, [Picture("explanation", caption, figure)])
 
 
 def _error(mmhg: float) -> str:
     return UNKNOWN if pd.isna(mmhg) else f"{mmhg:+z.1f}"
 
 
-def recordings_section(worst_first: pd.DataFrame) -> Section:
+def recordings_section(worst_first: pd.DataFrame, picture: Picture) -> Section:
     rows = [
         {
             "Recording": row.recording,
@@ -309,9 +343,9 @@ def recordings_section(worst_first: pd.DataFrame) -> Section:
     return Section(
         "Recordings, worst first",
         [
-            "Those with no reading come first, and the rest follow by their larger error. "
-            "To draw one below, evaluate again with example=RECORDING.",
+            "Those with no reading come first, and the rest follow by their larger error.",
             Table("Pressures and errors in mmHg", rows[:WORST_SHOWN]),
+            picture,
             Table("The other recordings", rows[WORST_SHOWN:], folded=True),
         ],
     )
@@ -325,12 +359,8 @@ def _folded(section: Section) -> Section:
     return replace(section, blocks=blocks)
 
 
-def study_sections(
-    agreement: Agreement | None, variation: Variation, kind: DataKind, paper: bool
-) -> list[Section]:
-    sections = agreement_sections(agreement, kind.label("")) if agreement else []
-    beats = variation_sections(variation, kind.label("This run"), paper=paper)
-    return [*map(_folded, [*sections, *(replace(section, folded=True) for section in beats)])]
+def agreement_tables(agreement: Agreement | None, kind: DataKind) -> list[Section]:
+    return [*map(_folded, agreement_sections(agreement, kind.label("")) if agreement else [])]
 
 
 def rules_section(summary: Plain) -> Section:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import cycle
 
 from matplotlib.figure import Figure
@@ -58,13 +59,13 @@ def difference_rows(pair: Pair) -> list[dict[str, object]]:
     ]
 
 
-def setting_rows(result: Comparison) -> list[dict[str, object]]:
+def setting_rows(settings: dict[str, dict[str, object]], runs: Sequence[str]) -> list[dict[str, object]]:
     def cell(values: dict[str, object], run: str) -> str:
         return UNKNOWN if run not in values else "none" if values[run] is None else str(values[run])
 
     return [
-        {"Setting ": name, **{run: cell(values, run) for run in result.runs}}  # a run may be named Setting
-        for name, values in result.settings.items()
+        {"Setting ": name, **{run: cell(values, run) for run in runs}}  # a run may be named Setting
+        for name, values in settings.items()
     ]
 
 
@@ -90,7 +91,7 @@ def comparison_sections(result: Comparison, kind: DataKind) -> list[Section]:
     for pair in result.pairs:
         differences += [verdict(pair), Table(f"{pair.run} against {pair.baseline}", difference_rows(pair))]
     caption = "Beats called Korotkoff by each run, over all recordings. The labelled side is shaded."
-    settings = setting_rows(result)
+    settings = setting_rows(result.settings, result.runs)
     return [
         Section("Paired differences", [*differences, METHOD]),
         Section("Around SBP and DBP", [Picture("compared_curves", caption, _curves(result, kind))]),

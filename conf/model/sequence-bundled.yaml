@@ -1,0 +1,6 @@
+# The architecture of the bundled `sequence` weights, to train from scratch.
+defaults: [sequence, _self_]
+
+sizes:
+  template: true
+  tracking: 1
