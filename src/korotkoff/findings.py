@@ -37,14 +37,14 @@ class Effect:
 
     Attributes:
         interval: What becomes of the interval at the end that it doubts. "same" adds nothing to what the
-            reading's scale allows for. "wider" also reaches the cuff-alone estimate. "outwards" goes on
-            beyond an end that the deflation never passed. "envelope" covers all that the cuff's pulses
-            allow, as the heard end may be anywhere.
+            reading's scale allows for. "span" also reaches the pressures over the finding's time. "wider"
+            reaches the cuff-alone estimate. "outwards" goes on beyond an end that the deflation never passed.
+            "envelope" covers all that the cuff's pulses allow, as the heard end may be anywhere.
         live_waits: More of the deflation may mend it, so `live` listens for longer.
         too_faint: The sound was set aside for its faintness alone, so averaging on an ECG may yet find it.
     """
 
-    interval: Literal["same", "wider", "outwards", "envelope"] = "wider"
+    interval: Literal["same", "span", "wider", "outwards", "envelope"] = "wider"
     live_waits: bool = True
     too_faint: bool = False
 
@@ -60,7 +60,7 @@ EFFECTS = {
     "sounds-begin-late": Effect("envelope", live_waits=False),
     "sounds-stop-early": Effect("envelope"),
     "sounds-overrun": Effect("envelope"),
-    "sounds-muffle": Effect("envelope", live_waits=False),
+    "sounds-muffle": Effect("span", live_waits=False),
     "sounds-may-resume": Effect("same"),
     "inflated-too-little": Effect("outwards", live_waits=False),
     "ended-too-soon": Effect("outwards"),
@@ -83,9 +83,10 @@ EFFECTS = {
     "irregular-rhythm": Effect("same", live_waits=False),
     "cuff-gap": Effect(),
     "rate-mismatch": Effect("same", live_waits=False),
-    "samples-lost": Effect(),
+    "samples-lost": Effect("span", live_waits=False),
     "missing-pulses": Effect(),
     "cuff-offset": Effect("same", live_waits=False),
+    "cuff-high-passed": Effect("same", live_waits=False),
     # With no cuff trace, or with no sound
     "irregular-sounds": Effect("same"),
     "stray-clicks": Effect("same"),

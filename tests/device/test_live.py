@@ -24,6 +24,7 @@ from korotkoff.pressure.live.cuff_watch import STEP_S, CuffWatch
 from korotkoff.pressure.live.events import LiveBeat, LiveReading
 from korotkoff.pressure.live.monitor import Monitor, follow
 from korotkoff.pressure.live.window import Window
+from korotkoff.pressure.reading import Reading
 
 SHORT = {"top": 140, "bottom": 58, "fall": 3.2}
 needs_terminal = pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
@@ -230,3 +231,40 @@ def test_a_serial_port_until_ctrl_c_leaves_a_file_that_measure_reads(
 def test_a_source_that_is_not_there_gets_one_message(cli, tmp_path):
     refused(cli("live", tmp_path / "ttyUSB9"), "ttyUSB9", "serial port")
     refused(cli("live", "-", "--start", 3), "replayed file")
+
+
+@pytest.mark.parametrize(
+    ("sbp", "dbp", "is_overturned"),
+    [(124, 76, False), (120, 75.9, True), (124.1, 80, True), (None, None, True)],
+)
+def test_a_change_of_either_pressure_overturns_the_reading(monkeypatch, sbp, dbp, is_overturned):
+    given = Reading("oscillometric", "good", sbp_mmhg=120, dbp_mmhg=80)
+    readings = iter([given, given])
+    monkeypatch.setattr(
+        monitor, "measure_with", lambda *_: next(readings, replace(given, sbp_mmhg=sbp, dbp_mmhg=dbp))
+    )
+    monkeypatch.setattr(monitor.ending, "is_over", lambda *_: True)
+    times_s = np.arange(2000) / 100
+    events = list(follow([Samples(times_s, {"cuff": 160 - 3 * times_s}, 100)], Monitor(None)))
+    assert [event.reading.dbp_mmhg for event in of_kind(LiveReading, events)] == [80]
+    assert [notice.code for notice in of_kind(Notice, events)] == ["reading-overturned"] * is_overturned
+
+
+def test_missing_cuff_samples_are_left_out_of_the_thinning():
+    cuff = np.full(8000, 100.0)
+    cuff[::3] = cuff[4000:6000] = np.nan
+    window = Window(8000)
+    window.add(Samples(np.arange(8000) / 8000, {"cuff": cuff}, 8000))
+    thinned = window.recording()[0].cuff.samples
+    assert set(thinned[np.isfinite(thinned)]) == {100} and np.isnan(thinned).sum() == pytest.approx(
+        500, abs=2
+    )
+
+
+@pytest.mark.parametrize(("rests", "warned_s"), [(False, [130, 160, 190]), (True, [])])
+def test_a_cuff_that_stays_inflated_for_two_minutes_is_warned_of(rests, warned_s):
+    times_s = np.arange(200 * 20) / 20
+    cuff = np.where((times_s < 10) | (rests & (np.abs(times_s - 100) < 3)), 0.0, 184.0)
+    events = follow([Samples(times_s, {"cuff": cuff}, 20)], Monitor(None))
+    held = [notice for notice in of_kind(Notice, events) if notice.code == "cuff-held"]
+    assert [notice.time_s for notice in held] == pytest.approx(warned_s, abs=1)

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 
+from korotkoff.findings import Finding
 from korotkoff.pressure.fit_calibration import fit
-from korotkoff.pressure.intervals import Calibration, Estimate, Known, conformal_bounds, estimate_at
+from korotkoff.pressure.intervals import Calibration, Estimate, Known, conformal_bounds, estimate_at, widened
+from korotkoff.pressure.oscillometric import Oscillometric
 from korotkoff.pressure.reading import Reading
 
 
@@ -44,3 +46,38 @@ def test_a_calibration_on_fewer_than_19_people_is_warned_of(caplog, people, warn
     reading = Reading("auscultatory", _estimates={"sbp": Estimate(120, 2)})
     fit([(reading, str(number % people), 100.0 + number, 80.0) for number in range(40)], "model", "real")
     assert (f"only {people} subject" in caplog.text) == warned
+
+
+def test_each_pressure_is_calibrated_against_its_own_reference(caplog):
+    reading = Reading("auscultatory", _estimates={"sbp": Estimate(120, 2), "dbp": Estimate(80, 4)})
+    references = [(reading, "one", 116.0 + number, 66.0 + number) for number in range(19)]
+    bounds = fit(references, "model", "real", warn_of_few=False).bounds
+    assert bounds == {"auscultatory_sbp": (-2, 7), "auscultatory_dbp": (-3.5, 1)} and not caplog.records
+
+
+@pytest.mark.parametrize(
+    ("code", "end", "must", "may"),
+    [
+        ("fast-deflation", "sbp", (120, 120), (120, 120)),
+        ("noise", "sbp", (120, 120), (115, 127)),
+        ("noise", "dbp", (80, 80), (74, 85)),
+        ("inflated-too-little", "sbp", (120, 120), (115, 135)),
+        ("ended-too-soon", "dbp", (80, 80), (65, 85)),
+        ("sounds-begin-late", "sbp", (115, 143), (115, 143)),
+        ("sounds-stop-early", "dbp", (62, 89), (62, 89)),
+    ],
+)
+def test_what_a_doubt_does_to_its_end(code, end, must, may):
+    """A doubt allows 2.5 scales and the cuff's 127/74. The envelope crosses its ratios on the grid."""
+    grid = np.arange(40.0, 160)
+    shares = np.interp(
+        grid, (40, 62, 74, 89, 95, 115, 127, 143, 160), (0.2, 0.45, 0.7, 0.95, 1, 0.8, 0.5, 0.3, 0.1)
+    )
+    envelope, estimate = (
+        Oscillometric(127, 74, 95, (), grid, shares),
+        Estimate(120 if end == "sbp" else 80, 2),
+    )
+    doubted = widened(estimate, end, [Finding(code, "", end=end)], envelope)
+    assert (doubted.reach(False), doubted.reach(True)) == (pytest.approx(must), pytest.approx(may))
+    others = [Finding(code, "", end="dbp" if end == "sbp" else "sbp"), Finding(code, "", "good", end)]
+    assert widened(estimate, end, others, envelope) == estimate

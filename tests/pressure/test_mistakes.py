@@ -4,13 +4,15 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from constructed import RATE_HZ, deflation
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import butter, resample_poly, sosfilt
 
-from korotkoff import Recording, Signal, measure, read_recording
+from korotkoff import KorotkoffError, Recording, Signal, measure, read_recording
+from korotkoff.io.write import write_recording
 from korotkoff.simulate.deflation import simulate_deflation
 
 CLEAN, VARIED = deflation(), deflation(uneven=0.06)
@@ -104,13 +106,71 @@ def test_sounds_far_beyond_the_envelope_are_doubted():
     assert doubts(measure(deflation(sbp=146))) == {"sounds-overrun": "sbp"}
 
 
-def test_muffled_sounds_give_both_phases():
-    loud, faint = deflation(loudness=200), deflation(loudness=200, dbp=66)
-    reading = hearing(loud.sound.samples + 0.08 * (faint.sound.samples - loud.sound.samples))
+def muffled(to_mmhg):
+    loud, faint = deflation(loudness=200), deflation(loudness=200, dbp=to_mmhg)
+    return replace(
+        CLEAN, sound=Signal(loud.sound.samples + 0.08 * (faint.sound.samples - loud.sound.samples), RATE_HZ)
+    )
+
+
+def hearing_down_to(mmhg):
+    return lambda _, beat_s: np.where((165 - 2.5 * beat_s <= 124) & (165 - 2.5 * beat_s >= mmhg), 0.99, 0.01)
+
+
+@pytest.mark.parametrize(("counted_to_mmhg", "phase"), [(78, 4), (66, 5)])
+def test_phases_far_apart_give_a_finding_whichever_the_detector_reads(counted_to_mmhg, phase):
+    reading = measure(muffled(66), detector=hearing_down_to(counted_to_mmhg))
     assert (reading.phase_iv_mmhg, reading.phase_v_mmhg) == pytest.approx((79, 67), abs=1.2)
-    assert holds(reading.dbp_interval_mmhg, reading.phase_v_mmhg)
-    assert reading.dbp_mmhg == reading.phase_v_mmhg or doubts(reading) == {"sounds-muffle": "dbp"}
-    assert measure(CLEAN).phase_iv_mmhg is None
+    assert (reading.dbp_phase, reading.quality, doubts(reading)) == (
+        phase,
+        "doubtful",
+        {"sounds-muffle": "dbp"},
+    )
+    assert holds(reading.dbp_interval_mmhg, 68) and holds(reading.dbp_interval_mmhg, 78)
+    assert np.ptp(reading.dbp_interval_mmhg) < 16 and "--dbp-phase" in reading.warnings[0]
+    assert 165 - 2.5 * np.array(reading.findings[0].span_s) == pytest.approx((78.4, 68), abs=1)
+
+
+@pytest.mark.parametrize(("phase", "mmhg"), [(4, 79), (5, 67)])
+def test_the_phase_can_be_chosen(phase, mmhg):
+    reading = measure(muffled(66), dbp_phase=phase)
+    assert (reading.dbp_mmhg, 165 - 2.5 * reading.last_sound_s) == pytest.approx((mmhg, mmhg), abs=1.2)
+    assert (reading.dbp_phase, reading.quality, doubts(reading)) == (phase, "good", {"sounds-muffle": "dbp"})
+    assert np.ptp(reading.dbp_interval_mmhg) < 8
+    abrupt = measure(CLEAN, dbp_phase=phase)
+    assert (abrupt.dbp_phase, abrupt.phase_iv_mmhg) == (phase, None) and abrupt.dbp_mmhg == pytest.approx(
+        78, abs=1
+    )
+
+
+def test_sounds_that_never_vanish_are_read_at_phase_iv_and_say_so():
+    for phase in (4, 5):
+        reading = measure(muffled(0), detector=hearing_down_to(0), dbp_phase=phase)
+        assert (reading.dbp_phase, reading.phase_v_mmhg) == (4, None)
+        assert reading.dbp_mmhg == pytest.approx(79, abs=1.2)
+        assert doubts(reading) == ({"never-vanish": "dbp"} if phase == 5 else {})
+    with pytest.raises(KorotkoffError, match="4 for where"):
+        measure(CLEAN, dbp_phase=3)
+
+
+def test_the_command_and_its_table_give_the_phase_and_the_rest(cli, tmp_path):
+    write_recording(muffled(66), tmp_path / "a.csv")
+    (line,) = cli(
+        "measure", tmp_path / "a.csv", "--dbp-phase", 5, "--table", tmp_path / "t.csv", "--json"
+    ).json
+    row = pd.read_csv(tmp_path / "t.csv").iloc[0]
+    assert (line["dbp_phase"], row.dbp_phase, row.dbp, row.fall_mmhg_per_s) == (5, 5, row.phase_v_mmhg, 2.5)
+    assert (row.map_mmhg, row.pulse_rate_bpm, row.phase_iv_mmhg) == pytest.approx((97, 72, 79), abs=1.5)
+
+
+@pytest.mark.parametrize(("from_s", "end", "mmhg"), [(15.5, "sbp", 124), (31.2, "dbp", 78)])
+def test_five_seconds_lost_under_an_even_clock_are_doubted(from_s, end, mmhg):
+    lost = slice(round(from_s * RATE_HZ), round((from_s + 5) * RATE_HZ))
+    cuff, sound = (replace(one, samples=np.delete(one.samples, lost)) for one in (CLEAN.cuff, CLEAN.sound))
+    reading = measure(Recording(cuff, sound))
+    (leap,) = (finding for finding in reading.findings if finding.code == "samples-lost")
+    assert (reading.quality, leap.end) == ("doubtful", end) and holds(leap.span_s, from_s)
+    assert holds(getattr(reading, f"{end}_interval_mmhg"), mmhg)
 
 
 def test_a_cuff_that_was_not_zeroed_gets_intervals_that_reach_the_truth():

@@ -11,7 +11,7 @@ from selenium.webdriver import ActionChains, Keys
 from korotkoff import Signal, measure
 from korotkoff.findings import Finding
 from korotkoff.pressure.reading import with_findings
-from korotkoff.pressure.report.content import beat_style, content_of
+from korotkoff.pressure.report.content import content_of
 from korotkoff.pressure.report.figure import reading_figure
 from korotkoff.pressure.report.page import IndexEntry, index_page, reading_page
 from korotkoff.pressure.report.text import describe_reading
@@ -129,7 +129,8 @@ def test_the_figure_and_the_words_show_what_was_decided():
         recording, cuff=Signal(dumped, 2000, "mmHg"), sound=Signal(recording.sound.samples + click, 2000)
     )
     reading = measure(recording, checkpoint="energy")
-    styled = [(beat_style(beat), round(beat.cuff_mmhg)) for beat in reading.beats]
+    styles = content_of(recording, reading).styles
+    styled = [(style, round(beat.cuff_mmhg)) for style, beat in zip(styles, reading.beats, strict=True)]
     odd = [pair for pair in styled if pair[0] in ("bridged", "discarded")]
     assert odd == [("discarded", 153), ("bridged", 103), ("bridged", 101)]
 
@@ -153,3 +154,36 @@ def test_the_spectrogram_is_in_decibels_above_the_noise():
     decibels, first_s, bin_hz = spectrogram(louder, (5, 15))
     assert (first_s, (decibels.shape[1] - 1) * bin_hz) == pytest.approx((5.03, 600))
     assert [np.median(decibels[:990]), np.median(decibels[1010:])] == pytest.approx([0, 20], abs=0.5)
+
+
+def test_the_keys_work_before_any_click_and_the_ridge_has_a_lane(browser, tmp_path):
+    show(browser, deflation(), tmp_path)
+    press(browser, Keys.RIGHT, Keys.RIGHT)
+    assert browser.find_element("class name", "picked").text.startswith("Beat 2 ")
+    browser.execute_script("viewer.look(0, 48)")
+    on, off = (np.array(browser.execute_script(INKED, "Delay (ms)", row, 0)) for row in (59, 30))
+    edges_s = [
+        browser.execute_script(f"return viewer.timeAt({x})") for x in np.flatnonzero(on > 150)[[0, -1]]
+    ]
+    assert edges_s == pytest.approx((16.7, 35), abs=0.1)  # row 59 lies 20 ms after the rise
+    assert off.max() < 100
+
+
+def test_a_finding_is_marked_where_the_chart_shows_it():
+    """The detector is sure of every beat from 124 to 78 mmHg, though some are silent and more are faint."""
+    loud, faint = deflation(loudness=200, silent=(104, 112)), deflation(loudness=16, sbp=78, dbp=66)
+    recording = replace(loud, sound=Signal((loud.sound.samples + faint.sound.samples) / 2, 2000))
+    reading = measure(recording, detector=lambda _, at_s: 0.01 + 0.98 * ((at_s > 16.4) & (at_s < 34.8)))
+    content = content_of(recording, reading)
+    mmhg = {
+        style: [
+            round(b.cuff_mmhg) for b, own in zip(reading.beats, content.styles, strict=True) if own == style
+        ]
+        for style in ("bridged", "muffled")
+    }
+    assert mmhg == {"bridged": [112, 110, 107, 105], "muffled": [76, 74, 72, 70, 68]}
+    assert "4 silent beats" in reading.warnings[0]
+    shaded = {patch.get_label(): patch.get_x() for patch in reading.plot().axes[0].patches}
+    assert [165 - 2.5 * shaded[code] for code in ("_auscultatory-gap", "_sounds-muffle")] == pytest.approx(
+        (113, 78.8), abs=1
+    )

@@ -2,10 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import butter, lfilter
 from visits import visit
 
 from korotkoff import Recording, Signal, measure
-from korotkoff.signals.cuff.zero import empty_cuff_mmhg
+from korotkoff.signals.cuff.zero import empty_cuff_mmhg, find_zero_fault
 
 
 def course(*corners, pulse_mmhg=0.0):
@@ -44,3 +45,14 @@ def test_measure_names_the_offset_and_its_remedy(offset_mmhg, quality):
     texts = [finding.text for finding in reading.findings if finding.code == "cuff-offset"]
     assert reading.quality == quality
     assert [f"--cuff-offset {-offset_mmhg}.0" in text for text in texts] == [True] * (quality != "good")
+
+
+@pytest.mark.parametrize(("time_constant_s", "start_s"), [(100, 0), (300, 0), (200, 8)])
+def test_a_high_passed_channel_is_named_and_no_offset_is_advised(time_constant_s, start_s):
+    cuff = course((0, 0), (2, 0), (7, 180), (47, 60), (48, 0), (56, 0))
+    passed = lfilter(*butter(1, 1 / (2 * np.pi * time_constant_s), "highpass", fs=100), cuff.samples)
+    finding, mmhg = find_zero_fault(Signal(passed, 100).between(start_s, 60))
+    assert finding.code == "cuff-high-passed" and "--cuff-offset" not in finding.text
+    assert mmhg == pytest.approx(passed[4900], abs=1) and mmhg < -15
+    assert find_zero_fault(cuff) is None
+    assert find_zero_fault(Signal(cuff.samples - 20, 100).between(start_s, 60))[0].code == "cuff-offset"

@@ -1,35 +1,76 @@
-"""The checks on a reading: of its sounds, its deflation and its room, and against the cuff's pulses."""
+"""The checks on a reading: of its sounds, its deflation and its room, and against the cuff's pulses.
+
+A threshold with no other source is our own choice, made on the trials of docs/accuracy.md.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.special import bdtrc
 
-from korotkoff.findings import End, Finding
-from korotkoff.pressure.decode import Run
-from korotkoff.pressure.oscillometric import Oscillometric
+from korotkoff.findings import End, Finding, Quality
+from korotkoff.pressure.decode import AUDIBLE_DB, Phases, Run
+from korotkoff.pressure.oscillometric import LEAST_PULSE_PRESSURE_MMHG, Oscillometric
 from korotkoff.recording import Floats, Signal
 from korotkoff.signals.cuff.pulses import CuffPulses
-from korotkoff.signals.peaks import runs
+from korotkoff.signals.peaks import runs, windows
 from korotkoff.signals.resample import stretches_s
+from korotkoff.signals.ridge import Ridge
 from korotkoff.signals.sound.align import align_sound
 from korotkoff.signals.sound.level import TapTrack
-from korotkoff.signals.sound.place import clear_taps_s, wander_s
 
-FASTEST_MMHG_PER_S = 3.5
-FEWEST_SOUNDS, FEW_SOUNDS = 4, 6
-LEAST_CONTRAST_DB, CLEAR_CONTRAST_DB = 3.0, 10.0
-COINCIDENCE = 1e-6  # this small, as the run was the best of many stretches and places in the pulse
-SILENT_BEATS = 2  # wanted beyond each end of the run
-IRREGULAR = 0.2
-DEAD_DB = -25.0
-SLACK_CUFF_MMHG = 35.0
-HARMLESS_GAP_S = 0.5
+# The sounds
+FEWEST_SOUNDS = 4  # two pairs: a listener takes two sounds in a row for each end
+FEW_SOUNDS = 6
+SILENT_BEATS = 2  # wanted beyond each end, by the same rule
+LEAST_CONTRAST_DB = 3.0  # of a sound over the time between beats: twice the power
+CLEAR_CONTRAST_DB = 10.0
+FAINT_DB = 15.0  # under the usual tap; real first taps lie up to this far down
+NOISY_DB = 12.0  # a usual tap under this, over the noise floor, leaves the faint ones unheard
+INTRUDING_DB = 8.0  # noise this near the usual tap could pass for one
+INTRUDED_SHARE = 0.2  # of the beats
 EDGE_BEATS = 6
+LEAST_END_CHANCE = 0.6  # that an end is right to within a beat
+COINCIDENCE = 1e-6  # a chance this small, as the run was the best of many stretches and places in the pulse
+DEAD_DB = -25.0  # under the noise floor, which no room ever is
+NOTED_CLIPPING, HEAVY_CLIPPING = 1e-3, 0.03  # shares of the samples
+MUFFLED_MMHG = 8.0  # from phase IV to V; the SD that ISO 81060-2 allows a device
+
+# The cuff and the pulse
+FASTEST_MMHG_PER_S = 3.5  # the guidelines' 2 to 3, with room for error
+IRREGULAR = 0.2  # as a share of the beat interval; breathing alone stays under it
+SLACK_CUFF_MMHG = 35.0  # sounds that last to here never vanish
+HARMLESS_GAP_S = 0.5  # of missing cuff samples: under one beat
+LONGEST_PAUSE_BEATS = 2.5
+LEAP_MMHG = 5.0  # beyond the usual fall from one beat to the next; the limit of a right reading
+PLAUSIBLE_SBP_MMHG, PLAUSIBLE_DBP_MMHG = (60.0, 280.0), (30.0, 160.0)  # about a clinical monitor's range
+
 SOUND_AT = {"sbp": "the first sound", "dbp": "the last sound", "both": "each end of the sounds"}
+
+
+def _span_s(*times_s: float) -> tuple[float, float]:
+    return round(float(min(times_s)), 2), round(float(max(times_s)), 2)
+
+
+def _when(span_s: tuple[float, float]) -> str:
+    first, last = (f"{time_s:.1f}" for time_s in span_s)
+    return f"at {first} s" if first == last else f"from {first} to {last} s"
+
+
+def _timed(code: str, text: str, end: End | None, *times_s: float, quality: Quality = "doubtful") -> Finding:
+    """A finding whose time takes the place of `{when}` in its text."""
+    span_s = _span_s(*times_s)
+    return Finding(code, text.replace("{when}", _when(span_s)), quality, end, span_s)
+
+
+def _at_end(code: str, text: str, end: End, taps: TapTrack, run: Run) -> Finding:
+    if end == "both":
+        return Finding(code, text.replace(", {when},", "").replace(", {when}", ""), end=end)
+    return _timed(code, text, end, taps.time_s[run.first if end == "sbp" else run.last])
 
 
 def _contrasts_db(taps: TapTrack, run: Run) -> Floats:
@@ -38,7 +79,7 @@ def _contrasts_db(taps: TapTrack, run: Run) -> Floats:
 
 
 def has_taps(taps: TapTrack, run: Run) -> bool:
-    """A check apart from the detector: enough sounds, and locked to the pulse."""
+    """Whether there are enough sounds, locked to the pulse, whatever the detector says."""
     louder = _contrasts_db(taps, run) > LEAST_CONTRAST_DB
     return louder.sum() >= FEWEST_SOUNDS and louder.mean() >= 0.5
 
@@ -75,24 +116,30 @@ def fall_mmhg_per_s(beat_s: Floats, cuff_mmhg: Floats) -> float | None:
 
 
 def check_deflation(beat_s: Floats, cuff_mmhg: Floats) -> Iterator[Finding]:
-    """Over the beats from SBP to DBP, where the rate matters."""
+    """Check the rate of fall over the beats from SBP to DBP, where it matters."""
     if (rate := fall_mmhg_per_s(beat_s, cuff_mmhg) or 0) > FASTEST_MMHG_PER_S:
-        yield Finding(
-            "fast-deflation", f"Deflation too fast: {rate:.1f} mmHg/s, where 2 to 3 is advised.", end="both"
-        )
+        text = f"Deflation too fast: {rate:.1f} mmHg/s, where 2 to 3 is advised."
+        yield Finding("fast-deflation", text, end="both")
 
 
 def check_pressures(sbp_mmhg: float, dbp_mmhg: float) -> Iterator[Finding]:
-    if sbp_mmhg - dbp_mmhg < 15 or not 60 <= sbp_mmhg <= 280 or not 30 <= dbp_mmhg <= 160:
-        yield Finding(
-            "implausible",
-            "Implausible pressures: check the cuff's scale, and listen to the recording.",
-            end="both",
-        )
+    is_plausible = (
+        sbp_mmhg - dbp_mmhg >= LEAST_PULSE_PRESSURE_MMHG
+        and PLAUSIBLE_SBP_MMHG[0] <= sbp_mmhg <= PLAUSIBLE_SBP_MMHG[1]
+        and PLAUSIBLE_DBP_MMHG[0] <= dbp_mmhg <= PLAUSIBLE_DBP_MMHG[1]
+    )
+    if not is_plausible:
+        text = "Implausible pressures: check the cuff's scale, and listen to the recording."
+        yield Finding("implausible", text, end="both")
 
 
-def check_ends(taps: TapTrack, run: Run, cuff_mmhg: Floats | None) -> Iterator[Finding]:
-    """Each end needs silence beyond it. With none, that pressure was never reached."""
+def check_ends(
+    taps: TapTrack, run: Run, cuff_mmhg: Floats | None, is_chosen: bool = False
+) -> Iterator[Finding]:
+    """Check for silence beyond each end. With none, that pressure was never reached.
+
+    `is_chosen` means that the run ends at the phase that the user chose, whatever follows it.
+    """
     before, after = run.first, len(taps.level_db) - 1 - run.last
     if before < SILENT_BEATS:
         yield Finding(
@@ -111,117 +158,109 @@ def check_ends(taps: TapTrack, run: Run, cuff_mmhg: Floats | None) -> Iterator[F
         is_slack = cuff_mmhg is not None and cuff_mmhg[-1] < SLACK_CUFF_MMHG
         code, text = ("never-vanish", never_vanish) if is_slack else ("ended-too-soon", too_soon)
         yield Finding(code, text, "doubtful" if after or cuff_mmhg is None else "rejected", "dbp")
-    elif after >= 4:
-        late_db = float(np.median((taps.level_db - np.maximum(taps.between_db, 0))[-3:]))
-        if late_db > max(CLEAR_CONTRAST_DB, float(np.median(_contrasts_db(taps, run))) - 15):
+    elif after >= 2 * SILENT_BEATS and not is_chosen:
+        contrasts_db = taps.level_db - np.maximum(taps.between_db, 0)
+        least_db = max(CLEAR_CONTRAST_DB, float(np.median(_contrasts_db(taps, run))) - FAINT_DB)
+        if min(np.median(contrasts_db[-3:]), np.median(contrasts_db[run.last + 1 :])) > least_db:
             yield Finding("never-vanish", never_vanish + " It is read where they muffle.", end="dbp")
 
 
 def check_recorded(run: Run, beat_s: Floats, pulse_s: Floats) -> Iterator[Finding]:
-    """A sound recorder that starts late or stops early leaves no silence beyond that end."""
+    """Detect a sound recorder that started late or stopped early, and so left no silence beyond that end."""
     before, after = run.first, len(beat_s) - 1 - run.last
-    for end, silent, unheard, cause in (
-        ("sbp", before, np.sum(pulse_s < beat_s[0]), "starts after the first"),
-        ("dbp", after, np.sum(pulse_s > beat_s[-1]), "stops before the last"),
-    ):
-        if silent < SILENT_BEATS and unheard:
+    sides: tuple[tuple[End, int, bool, str], ...] = (
+        ("sbp", before, pulse_s[0] < beat_s[0], "starts after the first"),
+        ("dbp", after, pulse_s[-1] > beat_s[-1], "stops before the last"),
+    )
+    for end, silent, is_unheard, cause in sides:
+        if silent < SILENT_BEATS and is_unheard:
             text = f"The sound recording probably {cause} tap. Record the sound of the whole deflation."
-            yield Finding(
-                "sound-incomplete",
-                text,
-                "doubtful" if silent else "rejected",
-                "sbp" if end == "sbp" else "dbp",
-            )
+            yield Finding("sound-incomplete", text, "doubtful" if silent else "rejected", end)
 
 
 def _is_unclear(chances: Floats, beat: int) -> bool:
-    return bool(chances[max(beat - 1, 0) : beat + 2].sum() < 0.6)
+    return bool(chances[max(beat - 1, 0) : beat + 2].sum() < LEAST_END_CHANCE)
 
 
-def _end_in_noise(taps: TapTrack, run: Run) -> End | None:
-    """As when the detector carries the run on into the valve's hiss."""
-    noisy = (taps.between_db > np.maximum(taps.level_db - 6, 6))[run.beats]
-    return doubted_end(*(edge.sum() >= EDGE_BEATS / 2 for edge in (noisy[:EDGE_BEATS], noisy[-EDGE_BEATS:])))
-
-
-def check_sounds(taps: TapTrack, run: Run) -> Iterator[Finding]:
+def _check_gap(taps: TapTrack, run: Run, ridge: Ridge | None) -> Iterator[Finding]:
     levels_db = taps.level_db[run.beats]
-    typical_db = float(np.percentile(levels_db, 70))
-    silent = levels_db < min(typical_db - 15, 0.4 * typical_db)
-    longest = int(np.diff(runs(silent)).max(initial=0))
-    if longest >= 2 and not (silent[0] and silent[1]) and not (silent[-1] and silent[-2]):
-        text = f"Auscultatory gap: {longest} silent beats lie among the sounds, and were bridged."
-        is_early = np.flatnonzero(silent).mean() < len(run) / 2  # the shorter side is the one in doubt
-        yield Finding("auscultatory-gap", text, end="sbp" if is_early else "dbp")
+    usual_db = float(np.percentile(levels_db, 70))
+    silent = levels_db < min(usual_db - FAINT_DB, 0.4 * usual_db)
+    if ridge:
+        silent = (silent | (levels_db < usual_db - CLEAR_CONTRAST_DB)) & (ridge.evidence[run.beats] < 0)
+    gaps = [(first, end) for first, end in runs(silent).tolist() if first > 0 and end < len(run)]
+    first, end = max(gaps, key=lambda gap: gap[1] - gap[0], default=(0, 0))
+    if end - first >= SILENT_BEATS:
+        text = f"Auscultatory gap: {end - first} silent beats among the sounds, {{when}}, were bridged."
+        shorter: End = "sbp" if first + end <= len(run) else "dbp"  # is the side in doubt
+        near_s = taps.time_s[run.beats]
+        edges_s = (near_s[at - 1] + 0.6 * (near_s[at] - near_s[at - 1]) for at in (first, end))
+        yield _timed("auscultatory-gap", text, shorter, *edges_s)
+
+
+def check_sounds(taps: TapTrack, run: Run, ridge: Ridge | None = None) -> Iterator[Finding]:
+    """Check the run for a gap, for too few sounds, and for noise that could have moved an end."""
+    yield from _check_gap(taps, run, ridge)
     if len(run) < FEW_SOUNDS:
         yield Finding("few-sounds", f"Only {len(run)} sounds were heard.", end="both")
+    usual_db = float(np.percentile(taps.level_db[run.beats], 70))
     near = slice(max(run.first - 4, 0), run.last + 5)
-    intrusions = float(np.mean(taps.between_db[near] > typical_db - 8))
-    if typical_db < CLEAR_CONTRAST_DB + 2 or intrusions > 0.2:
-        yield Finding(
-            "noise",
-            "Noise: the sounds barely stand out from the background, and faint ones may be lost.",
-            end="both",
-        )
+    noisy = (taps.between_db > np.maximum(taps.level_db - AUDIBLE_DB, AUDIBLE_DB))[run.beats]
+    if usual_db < NOISY_DB or np.mean(taps.between_db[near] > usual_db - INTRUDING_DB) > INTRUDED_SHARE:
+        text = "Noise: the sounds barely stand out from the background, and faint ones may be lost."
+        yield Finding("noise", text, end="both")
     elif end := doubted_end(
         _is_unclear(run.first_chances, run.first), _is_unclear(run.last_chances, run.last)
     ):
-        text = (
-            f"{SOUND_AT[end].capitalize()} is unclear: beats further off are nearly as likely. Listen to it."
-        )
-        yield Finding("unclear-end", text, end=end)
-    elif end := _end_in_noise(taps, run):
-        text = f"Noise: it is as loud as {SOUND_AT[end]}, and may have moved it. Measure again in quiet."
-        yield Finding("noisy-end", text, end=end)
+        text = f"{SOUND_AT[end].capitalize()}, {{when}}, is unclear: beats further off are nearly as likely."
+        yield _at_end("unclear-end", f"{text} Listen to it.", end, taps, run)
+    elif end := doubted_end(
+        *(edge.sum() >= EDGE_BEATS / 2 for edge in (noisy[:EDGE_BEATS], noisy[-EDGE_BEATS:]))
+    ):
+        text = f"Noise: it is as loud as {SOUND_AT[end]}, {{when}}, and may have moved it."
+        yield _at_end("noisy-end", f"{text} Measure again in quiet.", end, taps, run)
 
 
 def check_clipping(sound: Signal, start_s: float, end_s: float) -> Iterator[Finding]:
-    """On the sound as recorded. Clipped taps keep their timing, so only heavy clipping casts doubt."""
+    """Check the sound as recorded. Clipped taps keep their timing, so only heavy clipping casts doubt."""
     samples = sound.between(start_s, end_s).samples
     samples = samples[np.isfinite(samples)]
     if not len(samples):
         return
     margin = 0.002 * np.ptp(samples)
     share = float(np.mean((samples >= samples.max() - margin) | (samples <= samples.min() + margin)))
-    if share > max(1e-3, 12 / len(samples)):
+    if share > max(NOTED_CLIPPING, 12 / len(samples)):
         text = f"Clipping: {share:.1%} of the sound is at full scale. Lower the gain."
-        yield Finding("clipping", text, "doubtful" if share > 0.03 else "good")
+        yield Finding("clipping", text, "doubtful" if share > HEAVY_CLIPPING else "good")
 
 
 def check_chance(taps: TapTrack, run: Run) -> Iterator[Finding]:
-    """With no cuff to give the pulse, stray clicks can be strung into a run."""
-    is_loud = np.maximum(taps.level_db, taps.between_db) > np.median(taps.level_db[run.beats]) - 6
+    """Detect stray clicks that were strung into a run, as can happen with no cuff to give the pulse."""
+    is_loud = np.maximum(taps.level_db, taps.between_db) > np.median(taps.level_db[run.beats]) - AUDIBLE_DB
     inside = is_loud[run.beats].sum()
     if irregularity(taps.time_s[run.beats]) > IRREGULAR:
-        yield Finding(
-            "irregular-sounds",
-            "Irregular rhythm, or noise: with no cuff trace, these sounds may not be heartbeats.",
-        )
+        text = "Irregular rhythm, or noise: with no cuff trace, these sounds may not be heartbeats."
+        yield Finding("irregular-sounds", text)
     elif is_loud.sum() - inside >= inside / 2:
-        yield Finding(
-            "stray-clicks", "Noise: stray clicks are as loud as the sounds, and may have kept time by chance."
-        )
+        text = "Noise: stray clicks are as loud as the sounds, and may have kept time by chance."
+        yield Finding("stray-clicks", text)
 
 
 def check_dropouts(taps: TapTrack, run: Run) -> Iterator[Finding]:
-    """A microphone that cuts out is as silent as an artery, and would move that end of the run."""
-    dead = np.minimum(taps.level_db, taps.between_db) < DEAD_DB
-    beside = [
-        *dead[max(run.first - 1, 0) : run.first],
-        *(taps.level_db < DEAD_DB)[run.last + 1 : run.last + 2],
-    ]
-    if any(beside):
-        yield Finding(
-            "sound-dropout",
-            "The sound drops out beside the taps, so their true end may be missing.",
-            "rejected",
-        )
-    elif dead[max(run.first - 3, 0) : run.last + 4].any():
-        yield Finding("sound-dropout", "The sound drops out for a moment. Check the cable.", end="both")
+    """Detect a microphone that cuts out. It is as silent as an artery, and would move that end of the run."""
+    beats, dead = np.arange(len(taps.time_s)), np.minimum(taps.level_db, taps.between_db) < DEAD_DB
+    beside = (dead & (beats == run.first - 1)) | ((taps.level_db < DEAD_DB) & (beats == run.last + 1))
+    near = dead & (beats >= run.first - 3) & (beats <= run.last + 3)
+    if beside.any():
+        text = "The sound drops out beside the taps, {when}, so their true end may be missing."
+        yield _timed("sound-dropout", text, None, taps.time_s[beside][0], quality="rejected")
+    elif near.any():
+        text = "The sound drops out for a moment, {when}. Check the cable."
+        yield _timed("sound-dropout", text, "both", *taps.time_s[slice(*runs(near)[0])])
 
 
 def check_cuff_gaps(cuff: Signal, beat_s: Floats, first: int, last: int) -> Iterator[Finding]:
-    """Beats with no pulse are never scored, so those just beyond `first` or `last` would move that end."""
+    """Detect beats with no pulse. They are never scored, so beside `first` or `last` they move that end."""
     period_s = float(np.median(np.diff(beat_s)))
     edged_s = np.r_[beat_s[0] - period_s, beat_s, beat_s[-1] + period_s]
     beyond_s = np.array([edged_s[first : first + 2], edged_s[last + 1 : last + 3]])
@@ -230,58 +269,96 @@ def check_cuff_gaps(cuff: Signal, beat_s: Floats, first: int, last: int) -> Iter
     gaps_s = gaps_s[(gaps_s[:, 1] > near_s[0]) & (gaps_s[:, 0] < near_s[1])]
     for start_s, end_s in gaps_s:
         if (np.minimum(beyond_s[:, 1], end_s) - np.maximum(beyond_s[:, 0], start_s)).max() > 2 * period_s:
-            where = f"from {start_s:.1f} to {end_s:.1f} s"
-            yield Finding(
-                "cuff-gap", f"The cuff trace is missing {where}, which may hide SBP or DBP.", "rejected"
-            )
+            text = "The cuff trace is missing {when}, which may hide SBP or DBP."
+            yield _timed("cuff-gap", text, None, start_s, end_s, quality="rejected")
             return
+    pauses_s = np.diff(beyond_s).ravel()
     if len(gaps_s):
-        yield Finding(
-            "cuff-gap",
-            f"The cuff trace is missing for {np.diff(gaps_s).sum():.1f} s, and beats may be lost.",
-            end="both",
+        text = f"The cuff trace is missing for {np.diff(gaps_s).sum():.1f} s {{when}}, and beats may be lost."
+        yield _timed("cuff-gap", text, "both", *gaps_s.ravel())
+    elif end := doubted_end(*(pauses_s > LONGEST_PAUSE_BEATS * period_s)):
+        text = "No pulse was found {when}, beside SBP or DBP, which may lie within that time."
+        yield _timed("missing-pulses", text, end, *beyond_s[pauses_s.argmax()])
+
+
+def check_leaps(beat_s: Floats, cuff_mmhg: Floats, first: int, last: int) -> Iterator[Finding]:
+    """Detect a leap in the cuff's fall. A logger with an even clock closes over the samples that it lost.
+
+    No beat tried the pressures within a leap, so one beside `first` or `last` may hide that end.
+    """
+    falls_mmhg, intervals_s = -np.diff(cuff_mmhg), np.diff(beat_s)
+    if len(falls_mmhg) < FEW_SOUNDS:
+        return
+    # A high quantile, as a stepped deflation leaps at every second or third beat.
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(falls_mmhg / intervals_s, 7, "reflect"), 15)
+    usual = np.quantile(np.delete(around, 7, axis=1), 0.8, axis=1, method="lower")
+    excess_mmhg = falls_mmhg - usual * intervals_s
+    for at in np.flatnonzero(excess_mmhg > LEAP_MMHG).tolist():
+        if not first - SILENT_BEATS <= at < last + SILENT_BEATS:
+            continue
+        end = doubted_end(at <= first, at >= last - 1)
+        text = (
+            f"The cuff leaps from {cuff_mmhg[at]:.0f} to {cuff_mmhg[at + 1]:.0f} mmHg {{when}}: samples were "
+            "lost, or the valve was opened suddenly."
         )
-    elif (pause_s := np.diff(beyond_s).max()) > 2.5 * period_s:
-        yield Finding(
-            "missing-pulses",
-            f"No pulse was found for {pause_s:.1f} s beside SBP or DBP, which may lie within it.",
-            end=doubted_end(*(np.diff(beyond_s).ravel() > 2.5 * period_s)),
+        hidden = " or ".join(name.upper() for name in ("sbp", "dbp") if end in (name, "both"))
+        text += (
+            f" {hidden} may lie within the leap. Measure again." if end else " That moves neither pressure."
         )
+        yield _timed("samples-lost", text, end, *beat_s[at : at + 2], quality="doubtful" if end else "good")
 
 
-# Cross-examine the heard ends with what the detector never saw: the pulses' envelope and their timing.
+# Cross-examine the heard ends with the ridge of taps, and with the envelope of the cuff's pulses.
 
-
-# An end may lie this far inside the cuff-alone estimate. The more gently the sounds fade there, the further.
+# By the envelope, an end may lie this far inside the cuff-alone estimate: further, the more gently it fades.
 FADES_DB, INSIDE_MMHG = (1.0, 9.0), (7.0, 15.0)
-ABRUPT_DB = 6.0
-# At SBP, the pulses' share of their greatest height: more than usual, suspect if abrupt, and too much.
-HIGH_SHARE, SUSPECT_SHARE, FULL_SHARE = 0.68, 0.8, 0.92
+ABRUPT_DB = 6.0  # a smaller fade than this
+# At SBP, the pulses' share of their greatest height, which is usually a half.
+HIGH_SHARE = 0.68
+SUSPECT_SHARE = 0.8  # the end of the range of ratios in `oscillometric`
+FULL_SHARE = 0.92
 # How far the largest pulses lie above DBP, as a share of the pulse pressure, which is usually a third.
-LOW_PLACE, SUSPECT_PLACE, LOWEST_PLACE = 0.3, 0.22, 0.15
-OUTSIDE_MMHG, FAR_OUTSIDE_MMHG = 12.0, 20.0
-MUFFLED_MMHG = 8.0
-STEADY_WANDER_S, USUAL_LAGS_S = 0.008, (-0.08, 0.07)
+LOW_PLACE = 0.3
+SUSPECT_PLACE = 0.22
+LOWEST_PLACE = 0.15
+OUTSIDE_MMHG = 12.0  # beyond the cuff-alone estimate, for unclear sounds
+BROKEN_OUTSIDE_MMHG = 10.0  # the same, for sounds that go on after a break in the ridge
+FAR_OUTSIDE_MMHG, FAR_OUTSIDE_SHARE = 20.0, 0.4  # the same for any sounds; the share is of the pulse pressure
+
+# On the real deflations the ridge ends within 10 ms of the steepest rise, having come down by 35 to 110 ms.
+LANDED_S = (-0.025, 0.010)  # a lower end shows a slow pressure sensor, and then the height says nothing
+ALOFT_S = 0.02
+LEAST_DESCENT_S = 0.02  # a level ridge says nothing
+SHORT_DESCENT_S = 0.045
+WHOLE_DESCENT_S = 0.07
+LANDED_PLACES = {"whole": 0.05, "down": 0.1}  # in place of LOWEST_PLACE, once the ridge has landed
+CUT_INSIDE_MMHG = 5.0  # with the ridge against an end, the envelope need only lean the same way
+
+ON_RIDGE_SHARE = 0.75  # of the sounds
+STEADY_JITTER_S = 0.015  # real taps scatter by 3 to 9 ms, and by 23 on a coarse cuff trace
+USUAL_DELAYS_S = (-0.05, 0.12)  # the earliest tap's, and the middle one's
 LATENCY_S = 0.25  # a sound card's delay, which moves no reading by a beat
 SEARCHED_S = 30.0
 
 BEGAN_LATE = (
-    "SBP may be too low: the cuff's pulses were already large at the first sound. The microphone may have "
-    "been put on late. Place it before the cuff deflates, and measure again."
+    "SBP may be too low: the cuff's pulses were already large at the first sound, {when}. The microphone may "
+    "have been put on late. Place it before the cuff deflates, and measure again."
 )
 STOPPED_EARLY = (
-    "DBP may be too high: the sounds stop while the cuff's pulses are still near their largest. The "
+    "DBP may be too high: the sounds stop {when}, while the cuff's pulses are still near their largest. The "
     "microphone may have slipped. Fix it over the artery, and measure again."
 )
+Verdict = Literal["whole", "down", "cut", "unknown"]
 
 
 @dataclass(frozen=True, eq=False)
 class Ends:
-    """The sounds that were heard, and the cuff pressure at every beat."""
+    """The sounds that were heard, the cuff pressure at every beat, and the ridge if it can be relied on."""
 
     run: Run
     taps: TapTrack
     cuff_mmhg: Floats
+    ridge: Ridge | None = None
 
     @property
     def sbp_mmhg(self) -> float:
@@ -294,79 +371,133 @@ class Ends:
     def fades_db(self) -> tuple[float, float]:
         """How far the first two sounds, and the last two, lie under the loud ones."""
         levels_db = self.taps.level_db[self.run.beats]
+        if self.ridge and (is_on := self.ridge.is_on[self.run.beats]).any():  # a silent beat is no fade
+            levels_db = levels_db[is_on]
         loud_db = float(np.percentile(levels_db, 75))
         return loud_db - float(levels_db[:2].mean()), loud_db - float(levels_db[-2:].mean())
 
+    def verdicts(self) -> tuple[Verdict, Verdict]:
+        """Whether the ridge looks whole or cut off, at its start and at its end.
 
-def _lies_inside(by_mmhg: float, fade_db: float, is_unusual: bool) -> bool:
-    return by_mmhg > (np.interp(fade_db, FADES_DB, INSIDE_MMHG) if is_unusual else INSIDE_MMHG[1])
+        An end that is "down" has come to the pulse's rise, but stops as abruptly as a slip would.
+        """
+        ridge, run = self.ridge, self.run
+        if not ridge or (descent_s := float(np.ptp(ridge.curve_s[run.beats]))) < LEAST_DESCENT_S:
+            return "unknown", "unknown"
+        (first_db, last_db), height_s = self.fades_db(), ridge.curve_s[run.last]
+        is_long, is_short = descent_s >= WHOLE_DESCENT_S, descent_s < SHORT_DESCENT_S
+        is_down = LANDED_S[0] <= height_s <= LANDED_S[1] and ridge.jitter_s < STEADY_JITTER_S
+        # A latency lifts the whole ridge, so a long descent that dies away counts at any height.
+        dies_away = last_db >= ABRUPT_DB or ridge.is_on[run.last + 1 :][:SILENT_BEATS].all()
+        start: Verdict = "whole" if is_long else "cut" if is_short and first_db < ABRUPT_DB else "unknown"
+        if dies_away:
+            return start, "whole" if is_down or is_long else "unknown"
+        return start, "down" if is_down else "cut" if height_s > ALOFT_S and not is_long else "unknown"
+
+
+def _allowed_inside_mmhg(verdict: Verdict, fade_db: float, is_unusual: bool) -> float:
+    if verdict == "unknown" and is_unusual:
+        return float(np.interp(fade_db, FADES_DB, INSIDE_MMHG))
+    return {"whole": np.inf, "cut": CUT_INSIDE_MMHG}.get(verdict, INSIDE_MMHG[1])
 
 
 def _check_cut_short(ends: Ends, envelope: Oscillometric) -> Iterator[Finding]:
-    """A microphone that is off the artery for a while hears the same silence as SBP or DBP makes."""
+    """Detect a microphone that was off the artery for a while, and heard a silence like that of an end."""
     top_mmhg, pulse_mmhg = envelope.top_mmhg, ends.sbp_mmhg - ends.dbp_mmhg
     if top_mmhg is None or pulse_mmhg <= 0:
         return
-    first_db, last_db = ends.fades_db()
+    (first_db, last_db), (start, end) = ends.fades_db(), ends.verdicts()
     share = envelope.share_at(ends.sbp_mmhg)
     if envelope.sbp_mmhg is None:
-        is_late = share > SUSPECT_SHARE and first_db < ABRUPT_DB
+        is_late = start != "whole" and share > SUSPECT_SHARE and first_db < ABRUPT_DB
     else:
-        is_late = _lies_inside(envelope.sbp_mmhg - ends.sbp_mmhg, first_db, share > HIGH_SHARE)
+        is_late = envelope.sbp_mmhg - ends.sbp_mmhg > _allowed_inside_mmhg(
+            start, first_db, share > HIGH_SHARE
+        )
     if is_late or share > FULL_SHARE or ends.sbp_mmhg < top_mmhg:
-        yield Finding("sounds-begin-late", BEGAN_LATE, end="sbp")
+        yield _at_end("sounds-begin-late", BEGAN_LATE, "sbp", ends.taps, ends.run)
 
     place = (top_mmhg - ends.dbp_mmhg) / pulse_mmhg
     if envelope.dbp_mmhg is None:
-        is_early = place < SUSPECT_PLACE and last_db < ABRUPT_DB
+        is_early = last_db < ABRUPT_DB and place < {"cut": LOW_PLACE, "unknown": SUSPECT_PLACE}.get(end, 0)
     else:
-        is_early = _lies_inside(ends.dbp_mmhg - envelope.dbp_mmhg, last_db, place < LOW_PLACE)
-    if is_early or place < LOWEST_PLACE:
-        yield Finding("sounds-stop-early", STOPPED_EARLY, end="dbp")
+        is_early = ends.dbp_mmhg - envelope.dbp_mmhg > _allowed_inside_mmhg(end, last_db, place < LOW_PLACE)
+    if is_early or place < LANDED_PLACES.get(end, LOWEST_PLACE):
+        yield _at_end("sounds-stop-early", STOPPED_EARLY, "dbp", ends.taps, ends.run)
 
 
 def _check_carried_on(ends: Ends, envelope: Oscillometric) -> Iterator[Finding]:
-    """Sounds far outside the envelope are trusted only if they are as clear as the rest."""
-    taps, beats = ends.taps, ends.run.beats
+    """Detect sounds far outside the envelope. They are trusted only if they are as clear as the rest."""
+    taps, beats, ridge = ends.taps, ends.run.beats, ends.ridge
     levels_db = taps.level_db[beats]
-    is_clear = levels_db > np.maximum(taps.between_db[beats] + 6, np.percentile(levels_db, 75) - 15)
+    is_clear = levels_db > np.maximum(
+        taps.between_db[beats] + AUDIBLE_DB, np.percentile(levels_db, 75) - FAINT_DB
+    )
     pulse_mmhg = (envelope.sbp_mmhg or 0) - (envelope.dbp_mmhg or np.inf)
-    far_mmhg = max(FAR_OUTSIDE_MMHG, 0.4 * pulse_mmhg)
-    for end, estimate_mmhg, outwards in (("sbp", envelope.sbp_mmhg, 1), ("dbp", envelope.dbp_mmhg, -1)):
+    far_mmhg = max(FAR_OUTSIDE_MMHG, FAR_OUTSIDE_SHARE * pulse_mmhg)
+    sides: tuple[tuple[End, float | None, int], ...] = (
+        ("sbp", envelope.sbp_mmhg, 1),
+        ("dbp", envelope.dbp_mmhg, -1),
+    )
+    for end, estimate_mmhg, outwards in sides:
         if estimate_mmhg is None:
             continue
         beyond_mmhg = outwards * (ends.cuff_mmhg[beats] - estimate_mmhg)
-        is_weak = beyond_mmhg.max() > OUTSIDE_MMHG and is_clear[beyond_mmhg > 0].mean() < 2 / 3
-        if is_weak or beyond_mmhg.max() > far_mmhg:
+        is_beyond, is_furthest = beyond_mmhg > 0, beyond_mmhg > beyond_mmhg.max() - OUTSIDE_MMHG
+        if ridge and (ridge.evidence[beats][is_beyond] < 0).any():
+            allowed_mmhg = BROKEN_OUTSIDE_MMHG
+        elif not is_beyond.any() or is_clear[is_beyond].mean() < 2 / 3:
+            allowed_mmhg = OUTSIDE_MMHG
+        else:  # thumps run level, so clear sounds on a ridge that still slopes are the artery's opening
+            slopes = ridge and np.ptp(ridge.curve_s[beats][is_furthest]) > LEAST_DESCENT_S
+            allowed_mmhg = np.inf if slopes else far_mmhg
+        if beyond_mmhg.max() > allowed_mmhg:
             text = (
-                f"{end.upper()} may be too {'high' if outwards > 0 else 'low'}: the sounds reach "
+                f"{end.upper()} may be too {'high' if outwards > 0 else 'low'}: the sounds {{when}} reach "
                 f"{beyond_mmhg.max():.0f} mmHg beyond where the cuff's pulses put it. Noise or thumps may "
                 "have been taken for taps. Listen to that end of the recording."
             )
-            yield Finding("sounds-overrun", text, end="sbp" if outwards > 0 else "dbp")
+            yield _timed("sounds-overrun", text, end, *taps.time_s[beats][is_beyond])
 
 
-def cross_examine(ends: Ends, envelope: Oscillometric, phase_v_mmhg: float | None) -> list[Finding]:
-    findings = [*_check_cut_short(ends, envelope), *_check_carried_on(ends, envelope)]
-    if phase_v_mmhg is None or ends.dbp_mmhg - phase_v_mmhg < MUFFLED_MMHG:
-        return findings
-    text = (
-        f"DBP is read where the sounds muffle, but faint ones go on to {phase_v_mmhg:.0f} mmHg. That is so "
-        "in some people, or when the microphone shifts. Listen, and choose between phases IV and V."
-    )
-    others = (finding for finding in findings if finding.code != "sounds-stop-early")
-    return [*others, Finding("sounds-muffle", text, end="dbp")]
+def _check_phases(ends: Ends, phases: Phases, dbp_phase: int | None) -> Iterator[Finding]:
+    """Say when phases IV and V lie far apart. It is a doubt until the user has chosen between them."""
+    if phases.vanishes is None:
+        if dbp_phase == 5:
+            text = "The sounds never vanish, so there is no phase V. DBP is read at phase IV."
+            yield Finding("never-vanish", text, end="dbp")
+        return
+    is_chosen = dbp_phase is not None
+    iv_mmhg, v_mmhg = ends.cuff_mmhg[[phases.muffles, phases.vanishes]].round(1).tolist()
+    if round(iv_mmhg - v_mmhg, 1) >= MUFFLED_MMHG:
+        text = (
+            f"The sounds muffle at {iv_mmhg:.0f} mmHg (phase IV), but faint ones go on {{when}}, to "
+            f"{v_mmhg:.0f} mmHg (phase V). That is so in some people, or when the microphone shifts. DBP is "
+            f"read at phase {'IV' if phases.nearest(ends.run.last) == 4 else 'V'}"
+            f"{', as was asked.' if is_chosen else ': choose with --dbp-phase 4 or --dbp-phase 5.'}"
+        )
+        times_s = ends.taps.time_s[[phases.muffles, phases.vanishes]]
+        yield _timed("sounds-muffle", text, "dbp", *times_s, quality="good" if is_chosen else "doubtful")
 
 
-def check_step(
-    ends: Ends, level: Signal, rise_s: Floats, pulses: CuffPulses, sound: Signal
-) -> Finding | None:
-    """Whether the taps repeat this cuff's pattern of beats, here and not at some other offset."""
-    rise_s = rise_s[ends.run.beats]
-    tap_s = clear_taps_s(level, ends.taps.time_s[ends.run.beats])
-    if wander_s(tap_s, rise_s) < STEADY_WANDER_S:  # the search below costs more than all the rest together
-        lag_s = np.nanmedian(tap_s - rise_s)
-        if USUAL_LAGS_S[0] < lag_s < USUAL_LAGS_S[1]:
+def cross_examine(
+    ends: Ends, envelope: Oscillometric, phases: Phases | None, dbp_phase: int | None
+) -> list[Finding]:
+    """Check both ends against the ridge and the envelope. `dbp_phase` is the user's choice, if any."""
+    muffled = _check_phases(ends, phases, dbp_phase) if phases else ()
+    return [*_check_cut_short(ends, envelope), *_check_carried_on(ends, envelope), *muffled]
+
+
+def lies_on(ridge: Ridge, probabilities: Floats, run: Run) -> bool:
+    """Whether the sounds that the detector heard are those of the ridge."""
+    return bool(np.average(ridge.is_on[run.beats], weights=probabilities[run.beats] ** 4) >= ON_RIDGE_SHARE)
+
+
+def check_step(pulses: CuffPulses, sound: Signal, ridge: Ridge | None) -> Finding | None:
+    """Check that the taps repeat this cuff's pattern of beats, here and not at some other offset."""
+    if ridge and ridge.jitter_s < STEADY_JITTER_S:  # the search below costs more than all the rest together
+        delays_s = ridge.curve_s[ridge.is_on]
+        if delays_s.min() > USUAL_DELAYS_S[0] and np.median(delays_s) < USUAL_DELAYS_S[1]:
             return None
     near = sound.between(pulses.time_s[0] - SEARCHED_S, pulses.time_s[-1] + SEARCHED_S)
     alignment = align_sound(pulses, near)
@@ -384,57 +515,49 @@ def check_step(
     return Finding("out-of-step", text, end="both")
 
 
-# A moved microphone or a change of gain alters the background, which an artery falling silent never does.
+# Detect steps in the background level. They mean a moved microphone or a change of gain.
+
+SIDE_S = 3.5  # of background on each side of a moment
+SHORTEST_SIDE_S = 1.5
+CLEARANCE_S = 0.4  # from the first or last tap
+QUIET_SHARE = 0.2  # this quantile lies between the taps, and under any passing noise
+CHANGE_DB = 6.0  # at an end, in any band
+GAIN_STEP_DB = 9.0  # among the sounds, in every band
+SEARCH_STEP_S = 0.5
 
 
-SIDE_S, SHORTEST_S, CLEARANCE_S = 3.5, 1.5, 0.4
-QUIET_PERCENTILE = 20  # between the taps, and under any passing noise
-CHANGE_DB = 6.0
-GAIN_STEP_DB, SEARCH_STEP_S = 9.0, 0.5
+def _changes_db(levels: list[Signal], at_s: Floats) -> Floats:
+    """How the background changes across each moment, with a row for each band. It is 0 near either end."""
+    clock, side = levels[0], round(SIDE_S * levels[0].rate_hz)
+    at = np.rint((at_s - clock.start_s) * clock.rate_hz).astype(int)
+    padded = (np.pad(level.samples, side, "reflect") for level in levels)
+    sides = np.array([windows(samples, at + side, side, side - 1).reshape(-1, 2, side) for samples in padded])
+    quiet_db = np.partition(sides, rank := round(QUIET_SHARE * side))[..., rank]
+    is_inside = np.minimum(at_s - clock.start_s, clock.end_s - at_s) >= SHORTEST_SIDE_S
+    return np.diff(quiet_db)[..., 0] * is_inside
 
 
-def _changes_db(levels: list[Signal], at_s: float) -> list[float]:
-    """How the background changes across a moment, in each band. It is 0 near either end."""
-    changes_db = []
-    for level in levels:
-        sides = level.between(at_s - SIDE_S, at_s), level.between(at_s, at_s + SIDE_S)
-        if min(side.duration_s for side in sides) < SHORTEST_S:
-            return [0.0]
-        before_db, after_db = (np.percentile(side.samples, QUIET_PERCENTILE) for side in sides)
-        changes_db.append(float(after_db - before_db))
-    return changes_db
-
-
-def _shared_change_db(levels: list[Signal], at_s: float) -> float:
-    """The change that every band shares. A noise that starts or stops seldom fills them all."""
-    changes_db = _changes_db(levels, at_s)
-    return min(changes_db, key=abs) if min(changes_db) * max(changes_db) > 0 else 0.0
-
-
-def _check_ends(levels: list[Signal], first_s: float, last_s: float) -> Iterator[Finding]:
-    for end, at_s in (("sbp", first_s - CLEARANCE_S), ("dbp", last_s + CLEARANCE_S)):
-        if abs(change_db := max(_changes_db(levels, at_s), key=abs)) > CHANGE_DB:
+def check_room(levels: list[Signal], first_s: float, last_s: float) -> list[Finding]:
+    """Check the background at both ends of the sounds, and if it is steady there, among them."""
+    among_s = np.arange(first_s, last_s, SEARCH_STEP_S)
+    changes_db = _changes_db(levels, np.r_[first_s - CLEARANCE_S, last_s + CLEARANCE_S, among_s])
+    findings = []
+    sides: tuple[tuple[End, float], ...] = (("sbp", first_s), ("dbp", last_s))
+    for (end, at_s), bands_db in zip(sides, changes_db.T, strict=False):
+        if abs(change_db := max(bands_db, key=abs)) > CHANGE_DB:
             text = (
-                f"The background changes by {change_db:+.0f} dB at the {'first' if end == 'sbp' else 'last'} "
-                "sound. The microphone may have been moved, or a noise may hide further sounds. "
-                "Keep it still, and measure again."
+                f"The background changes by {change_db:+.0f} dB at {SOUND_AT[end]}, {{when}}. The microphone "
+                "may have been moved, or a noise may hide further sounds. Keep it still, and measure again."
             )
-            yield Finding("room-changes", text, end="sbp" if end == "sbp" else "dbp")
-
-
-def _check_gain(levels: list[Signal], first_s: float, last_s: float) -> Iterator[Finding]:
-    """A detector judges each sound against the others, so a step among them misleads it at both ends."""
-    moments_s = np.arange(first_s, last_s, SEARCH_STEP_S)
-    steps_db = np.array([_shared_change_db(levels, at_s) for at_s in moments_s])
-    if abs(step_db := max(steps_db, key=abs, default=0.0)) > GAIN_STEP_DB:
-        at_s = np.median(moments_s[steps_db / step_db > 0.5])
+            findings.append(_timed("room-changes", text, end, at_s))
+    # A noise that starts or stops seldom fills every band. A step of gain misleads a detector at both ends.
+    shared_db = np.median([changes_db.min(axis=0), changes_db.max(axis=0), 0 * changes_db[0]], axis=0)[2:]
+    if not findings and abs(step_db := max(shared_db, key=abs, default=0.0)) > GAIN_STEP_DB:
+        at_s = float(np.median(among_s[shared_db / step_db > 0.5]))
         text = (
             f"The whole sound changes by {step_db:+.0f} dB at about {at_s:.0f} s, among the Korotkoff "
             "sounds. The recorder's gain may have changed. Set it beforehand, turn off automatic gain, "
             "and measure again."
         )
-        yield Finding("gain-changes", text, end="both")
-
-
-def check_room(levels: list[Signal], first_s: float, last_s: float) -> list[Finding]:
-    return list(_check_ends(levels, first_s, last_s)) or list(_check_gain(levels, first_s, last_s))
+        findings.append(_timed("gain-changes", text, "both", at_s))
+    return findings

@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
+from typing import Literal
 
 import numpy as np
 
-from korotkoff.findings import Finding, overall
+from korotkoff.findings import Finding, effect_of, overall
 from korotkoff.pressure import checks
 from korotkoff.pressure.audible import as_audible
 from korotkoff.pressure.checks import Ends, check_room, check_step, cross_examine
-from korotkoff.pressure.decode import Run, best_run, find_phases
+from korotkoff.pressure.decode import Run, best_run, find_phases, with_ridge
 from korotkoff.pressure.intervals import Estimate, estimate_at, widened
 from korotkoff.pressure.oscillometric import estimate_oscillometric
 from korotkoff.pressure.reading import Beat, Reading, tenths, with_findings, with_pressures
 from korotkoff.recording import Floats, Signal
 from korotkoff.signals.cuff.pulses import CuffPulses, mean_rate_bpm, steepest_rises_s
-from korotkoff.signals.sound.level import TapTrack, band_levels, track_taps
-from korotkoff.signals.sound.place import chance_of_keeping_place
+from korotkoff.signals.ridge import Ridge, find_ridge
+from korotkoff.signals.sound.level import TapTrack, band_levels, taps_near, track_taps
 from korotkoff.signals.sound.taps import TAP_TO_PEAK_S
 
-TAP_REACH_S = 0.08
-KEEPS_PLACE = 1e-7  # this small, as it is the best of thousands of places and drifts
-SWING_SHARE = 0.3  # of the pulse pressure, per unit of irregularity
+TAP_REACH_S = 0.08  # about one place in the pulse: half of a long ridge's descent, and a tap's width
+RIDGE_REACH_S = 0.032  # about the ridge, or more if its taps scatter
+SWING_SHARE = 0.3  # of the pulse pressure, per unit of irregularity; set on the trial of irregular pulses
 NO_TAPS = Finding(
     "no-sounds", "No Korotkoff sounds were heard: check the microphone and its place over the artery."
 )
@@ -44,27 +45,29 @@ class Cuff:
 class ScoredSound:
     """The sound as recorded and as prepared, and a detector's probability for each beat.
 
-    `beat_s` holds the cuff pulses' peaks, or where they would be if there is no cuff.
+    `beat_s` holds the cuff pulses' peaks, or where they would be if there is no cuff. `mending` says what is
+    added to the probabilities before they are decoded. `has_own_clock` marks a sound from another recorder.
     """
 
     raw: Signal
     sound: Signal
     beat_s: Floats
     probabilities: Floats
-    needs_audible_ends: bool = False
+    mending: Literal["nothing", "audible", "ridge"] = "nothing"
+    has_own_clock: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class DecodedRun:
-    run: Run | None
+    """A run that holds real taps, with the sound's levels, and its ridge if that can be relied on."""
+
+    run: Run
     taps: TapTrack
-    findings: list[Finding]
     levels: list[Signal]
-    unlocked: Run | None = None  # what the detector heard, if it keeps no one place in the pulse
+    ridge: Ridge | None
 
     def decisions(self) -> list[bool]:
-        beats = range(len(self.taps.time_s))
-        return [bool(self.run and self.run.first <= beat <= self.run.last) for beat in beats]
+        return [self.run.first <= beat <= self.run.last for beat in range(len(self.taps.time_s))]
 
 
 def decide(
@@ -82,38 +85,42 @@ def decide(
     return _from_cuff(cuff, tuple(Beat(*pair, None, None) for pair in columns), [])
 
 
-def _listen(heard: ScoredSound) -> DecodedRun:
-    """Decode the run, and keep it only if it holds real taps."""
+def _decode(heard: ScoredSound, pulses: CuffPulses | None) -> DecodedRun | Finding:
+    """The run of Korotkoff beats, or why the sound is set aside."""
     beat_s, run = heard.beat_s, best_run(heard.probabilities)
+    if run is None:
+        return NO_TAPS
     levels = band_levels(heard.sound.between(beat_s[0] - 0.5, beat_s[-1] + 0.5))
-    taps = track_taps(levels[0], beat_s, TAP_REACH_S, run.beats if run else slice(None))
-    if run and heard.needs_audible_ends:
+    taps = track_taps(levels[0], beat_s, TAP_REACH_S, run.beats)
+    found = pulses and find_ridge(heard.sound, np.interp(beat_s, pulses.time_s, steepest_rises_s(pulses)))
+    ridge = found if found and checks.lies_on(found, heard.probabilities, run) else None
+    if not ridge and checks.has_taps(taps, run) and found and checks.may_be_coincidence(taps, run):
+        return LOST_IN_NOISE
+    if pulses and (why := check_step(pulses, heard.sound, ridge)):
+        return why
+    # With an irregular pulse only some beats sound near each end, and each at a delay of its own.
+    is_irregular = checks.irregularity(beat_s[run.beats]) > checks.IRREGULAR
+    if heard.mending == "audible" or (heard.mending == "ridge" and is_irregular):
         run = best_run(as_audible(heard.probabilities, taps, run, beat_s))
-    if run is None or not checks.has_taps(taps, run):
-        return DecodedRun(None, taps, [NO_TAPS], levels, run)
+    elif heard.mending == "ridge" and ridge:
+        run = best_run(with_ridge(heard.probabilities, ridge))
+    if ridge:
+        reach_s = min(RIDGE_REACH_S + 2 * ridge.jitter_s, TAP_REACH_S)
+        taps = taps_near(levels[0], ridge.rise_s + ridge.curve_s, reach_s)
+    if run is None or not (ridge or checks.has_taps(taps, run)) or len(run) < checks.FEWEST_SOUNDS:
+        return NO_TAPS
+    if overall(dropouts := list(checks.check_dropouts(taps, run))) == "rejected":
+        return dropouts[0]
+    # Two recorders' clocks drift apart, which tilts the ridge.
+    return DecodedRun(run, taps, levels, None if heard.has_own_clock else ridge)
+
+
+def _check_sound(heard: ScoredSound, decoded: DecodedRun) -> list[Finding]:
+    taps, run, beat_s = decoded.taps, decoded.run, heard.beat_s
     dropouts = list(checks.check_dropouts(taps, run))
-    if overall(dropouts) == "rejected":
-        return DecodedRun(None, taps, dropouts, levels)
+    room = [] if dropouts else check_room(decoded.levels, taps.time_s[run.first], taps.time_s[run.last])
     clipping = checks.check_clipping(heard.raw, beat_s[run.first] - 0.4, beat_s[run.last] + 0.2)
-    room = [] if dropouts else check_room(levels, taps.time_s[run.first], taps.time_s[run.last])
-    return DecodedRun(run, taps, [*dropouts, *checks.check_sounds(taps, run), *room, *clipping], levels)
-
-
-def _keep_if_in_step(
-    hearing: DecodedRun, heard: ScoredSound, pulses: CuffPulses, cuff_mmhg: Floats
-) -> DecodedRun:
-    """Sounds that do not belong to these pulses say nothing about this cuff's pressure."""
-    if (run := hearing.run or hearing.unlocked) is None:
-        return hearing
-    rise_s = np.interp(heard.beat_s, pulses.time_s, steepest_rises_s(pulses))
-    may_be_noise = (
-        hearing.run is not None
-        and checks.may_be_coincidence(hearing.taps, run)
-        and chance_of_keeping_place(hearing.levels, rise_s[run.beats]) > KEEPS_PLACE
-    )
-    ends = Ends(run, hearing.taps, cuff_mmhg)
-    why = LOST_IN_NOISE if may_be_noise else check_step(ends, hearing.levels[0], rise_s, pulses, heard.sound)
-    return replace(hearing, run=None, findings=[why]) if why else hearing
+    return [*dropouts, *checks.check_sounds(taps, run, decoded.ridge), *room, *clipping]
 
 
 def _from_cuff(cuff: Cuff, beats: tuple[Beat, ...], findings: list[Finding]) -> Reading:
@@ -137,6 +144,7 @@ def _from_cuff(cuff: Cuff, beats: tuple[Beat, ...], findings: list[Finding]) -> 
     ]
     if len(inside := np.flatnonzero(between)):
         findings += checks.check_cuff_gaps(cuff.trace, pulses.time_s, inside[0], inside[-1])
+        findings += checks.check_leaps(pulses.time_s, pulses.cuff_mmhg, inside[0], inside[-1])
     findings += checks.check_pressures(found.sbp_mmhg, found.dbp_mmhg)
     scale_mmhg = found.sbp_mmhg - found.dbp_mmhg  # the fixed ratios err in proportion to it
     sbp = Estimate(found.sbp_mmhg, scale_mmhg, may_cover_mmhg=found.plausible_mmhg("sbp"))
@@ -146,71 +154,84 @@ def _from_cuff(cuff: Cuff, beats: tuple[Beat, ...], findings: list[Finding]) -> 
     return with_findings(with_pressures(reading, sbp, dbp), findings)
 
 
+def _spanning(estimate: Estimate, end: str, findings: list[Finding], pulses: CuffPulses) -> Estimate:
+    """The estimate of `end`, obliged to reach over each doubt whose time holds the true pressure."""
+    spans_s = [
+        finding.span_s
+        for finding in findings
+        if effect_of(finding).interval == "span"
+        and finding.quality != "good"
+        and finding.end in (end, "both")
+    ]
+    edges_mmhg = np.interp(np.array(spans_s, float).ravel(), pulses.time_s, pulses.cuff_mmhg).tolist()
+    return replace(estimate, must_cover_mmhg=(*estimate.must_cover_mmhg, *edges_mmhg))
+
+
 def _from_cuff_and_sound(
     cuff: Cuff, heard: ScoredSound, known: Sequence[Finding], dbp_phase: int | None
 ) -> Reading:
     pulses, beat_s = cuff.pulses, heard.beat_s
     cuff_mmhg = np.interp(beat_s, pulses.time_s, pulses.cuff_mmhg)
-    hearing = _keep_if_in_step(_listen(heard), heard, pulses, cuff_mmhg)
-    muffles, vanishes = find_phases(hearing.taps, hearing.run) if hearing.run else (None, None)
-    if hearing.run and muffles is not None:
-        if dbp_phase:
-            last = vanishes if dbp_phase == 5 and vanishes else muffles
-            hearing = replace(hearing, run=hearing.run.ending_at(last))
-        dbp_phase = 5 if vanishes and hearing.run and 2 * hearing.run.last > muffles + vanishes else 4
-    columns = beat_s.tolist(), cuff_mmhg.tolist(), heard.probabilities.tolist(), hearing.decisions()
-    beats, run = tuple(map(Beat, *columns)), hearing.run
-    if run is None:
-        why = hearing.findings[0]
-        text = f"{why.text} This is an oscillometric estimate, from the cuff alone."
-        return _from_cuff(cuff, beats, [Finding(why.code, text, end="both")])
-
-    envelope, ends = estimate_oscillometric(pulses), Ends(run, hearing.taps, cuff_mmhg)
+    columns = beat_s.tolist(), cuff_mmhg.tolist(), heard.probabilities.tolist()
+    decoded = _decode(heard, pulses)
+    if isinstance(decoded, Finding):
+        text = f"{decoded.text} This is an oscillometric estimate, from the cuff alone."
+        beats = tuple(map(Beat, *columns, [False] * len(beat_s)))
+        return _from_cuff(cuff, beats, [replace(decoded, text=text, quality="doubtful", end="both")])
+    phases = find_phases(decoded.taps, decoded.run, decoded.ridge)
+    if phases and dbp_phase:
+        decoded = replace(decoded, run=decoded.run.ending_at(phases.beat(dbp_phase)))
+    run, taps, envelope = decoded.run, decoded.taps, estimate_oscillometric(pulses)
     irregularity = checks.irregularity(beat_s[max(run.first - 3, 0) : run.last + 6])
     swing_mmhg = SWING_SHARE * irregularity * float(np.ptp(cuff_mmhg[run.beats]))
     sbp = estimate_at(cuff_mmhg, run.first, run.first_chances, swing_mmhg)
     dbp = estimate_at(cuff_mmhg, run.last, run.last_chances, swing_mmhg)
-    phase_iv, phase_v = (None if at is None else float(cuff_mmhg[at]) for at in (muffles, vanishes))
     unrecorded = list(checks.check_recorded(run, beat_s, pulses.time_s))
-    unreached = checks.check_ends(hearing.taps, run, cuff_mmhg)
+    unreached = checks.check_ends(taps, run, cuff_mmhg, bool(phases and dbp_phase))
     findings = [
         *unrecorded,
         *(finding for finding in unreached if finding.end not in {other.end for other in unrecorded}),
         *checks.check_deflation(beat_s[run.beats], cuff_mmhg[run.beats]),
         *checks.check_cuff_gaps(cuff.trace, beat_s, run.first, run.last),
+        *checks.check_leaps(beat_s, cuff_mmhg, run.first, run.last),
         *checks.check_rhythm(irregularity),
-        *hearing.findings,
+        *_check_sound(heard, decoded),
     ]
     if overall(findings) != "rejected":
         findings += checks.check_pressures(sbp.mmhg, dbp.mmhg)
-        findings += cross_examine(ends, envelope, phase_v)
+        findings += cross_examine(Ends(run, taps, cuff_mmhg, decoded.ridge), envelope, phases, dbp_phase)
     sbp, dbp = (widened(*end, [*findings, *known], envelope) for end in ((sbp, "sbp"), (dbp, "dbp")))
-    if phase_v is not None:
+    sbp, dbp = (_spanning(*end, findings, pulses) for end in ((sbp, "sbp"), (dbp, "dbp")))
+    phase_iv, phase_v = (
+        None if beat is None else float(cuff_mmhg[beat])
+        for beat in (astuple(phases) if phases else (None, None))
+    )
+    if phase_v is not None and not dbp_phase:
         dbp = replace(dbp, may_cover_mmhg=(*dbp.may_cover_mmhg, phase_v))
-    first_s, last_s = hearing.taps.time_s[[run.first, run.last]].round(3).tolist()
+    first_s, last_s = taps.time_s[[run.first, run.last]].round(3).tolist()
     reading = Reading(
         "auscultatory",
         map_mmhg=tenths(envelope.map_mmhg),
         pulse_rate_bpm=tenths(pulses.pulse_rate_bpm),
         first_sound_s=first_s,
         last_sound_s=last_s,
-        beats=beats,
+        beats=tuple(map(Beat, *columns, decoded.decisions())),
         irregularity=irregularity,
         phase_iv_mmhg=tenths(phase_iv),
         phase_v_mmhg=tenths(phase_v),
-        dbp_phase=dbp_phase or 5,
+        dbp_phase=phases.nearest(run.last) if phases else dbp_phase or 5,
         fall_mmhg_per_s=tenths(checks.fall_mmhg_per_s(beat_s[run.beats], cuff_mmhg[run.beats])),
     )
     return with_findings(with_pressures(reading, sbp, dbp), findings)
 
 
 def _from_sound(heard: ScoredSound | None) -> Reading:
-    hearing = _listen(heard) if heard else None
-    if heard is None or hearing is None or (run := hearing.run) is None:
-        why = hearing.findings[0] if hearing else NO_TAPS
-        return with_findings(Reading("sound-only"), [replace(why, quality="rejected")])
-    beat_s = heard.beat_s - TAP_TO_PEAK_S
-    columns = beat_s.tolist(), [None] * len(beat_s), heard.probabilities.tolist(), hearing.decisions()
+    decoded = _decode(heard, None) if heard else NO_TAPS
+    if isinstance(decoded, Finding):
+        return with_findings(Reading("sound-only"), [replace(decoded, quality="rejected")])
+    assert heard is not None
+    run, taps, beat_s = decoded.run, decoded.taps, heard.beat_s - TAP_TO_PEAK_S
+    columns = beat_s.tolist(), [None] * len(beat_s), heard.probabilities.tolist(), decoded.decisions()
     tap_s = beat_s[run.beats]
     reading = Reading(
         "sound-only",
@@ -218,7 +239,7 @@ def _from_sound(heard: ScoredSound | None) -> Reading:
         first_sound_s=round(float(tap_s[0]), 3),
         last_sound_s=round(float(tap_s[-1]), 3),
         beats=tuple(map(Beat, *columns)),
-        irregularity=checks.irregularity(hearing.taps.time_s[run.beats]),
+        irregularity=checks.irregularity(taps.time_s[run.beats]),
     )
-    ends = checks.check_ends(hearing.taps, run, None)
-    return with_findings(reading, [*ends, *checks.check_chance(hearing.taps, run), *hearing.findings])
+    ends = checks.check_ends(taps, run, None)
+    return with_findings(reading, [*ends, *checks.check_chance(taps, run), *_check_sound(heard, decoded)])

@@ -6,15 +6,25 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logit, softmax
+from scipy.ndimage import binary_opening
+from scipy.special import expit, logit, softmax
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Floats
+from korotkoff.signals.ridge import Ridge
 from korotkoff.signals.sound.level import TapTrack
 
+# Each threshold here is our own choice, made on the trials of docs/accuracy.md.
 SUREST = 4.0  # log-odds; no single beat, however sure, outweighs a few others
-GAP_COST = 9.0  # the evidence that the far side of an auscultatory gap must bring: three sure beats
-GAP_BEAT_COST = 0.3
+GAP_COST = 9.0  # log-odds that the far side of an auscultatory gap must bring: three sure beats
+GAP_BEAT_COST = 0.3  # log-odds, for each beat of the gap
+RIDGE_WEIGHT = 0.5  # of the ridge's evidence beside the network's, which has heard the same sound
+OFF_RIDGE = 0.1  # the chance of a sound on the ridge, under which a beat is silent
+SILENT_CHANCE = 0.3  # counts against being an end, but is cheap to bridge
+MUFFLED_DB = 10.0  # under the loud sounds
+AUDIBLE_DB = 6.0  # over what is heard between the beats
+FEWEST_MUFFLED = 3
+LEVEL_S = 0.01  # a ridge within this of the thumps' delay has landed
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,28 +85,52 @@ def first_and_last_pair(decisions: NDArray[np.bool_]) -> tuple[int, int] | None:
     return (int(pairs[0]), int(pairs[-1]) + 1) if len(pairs) else None
 
 
-# Korotkoff's phase IV, where the sounds muffle, and phase V, where they vanish.
+def with_ridge(probabilities: Floats, ridge: Ridge) -> Floats:
+    """Weigh the ridge's evidence with a network's.
+
+    A sound on the ridge counts for a beat only above the loudest taps, as below them it may be a thump.
+    """
+    beats = np.arange(len(probabilities))
+    is_upper = beats <= np.average(beats, weights=ridge.is_on * 10 ** (ridge.level_db / 10))
+    evidence = is_upper * np.maximum(ridge.evidence, 0)
+    weighed = expit(np.clip(logit(probabilities), -SUREST, SUREST) + RIDGE_WEIGHT * evidence)
+    weighed[binary_opening(evidence > SUREST, np.ones(2))] = 1  # two sure taps in a row are no click
+    return np.where(ridge.chances < OFF_RIDGE, np.minimum(weighed, SILENT_CHANCE), weighed)
 
 
-MUFFLED_DB = 10.0  # under the loud sounds
-AUDIBLE_DB = 6.0  # over what is heard between the beats
-FEWEST_MUFFLED = 3
+@dataclass(frozen=True)
+class Phases:
+    """The last full sound (phase IV) and the last muffled one (V), which is None if they never vanish."""
+
+    muffles: int
+    vanishes: int | None
+
+    def beat(self, phase: int) -> int:
+        return self.vanishes if phase == 5 and self.vanishes is not None else self.muffles
+
+    def nearest(self, beat: int) -> int:
+        return 5 if self.vanishes is not None and 2 * beat > self.muffles + self.vanishes else 4
 
 
-def find_phases(taps: TapTrack, run: Run) -> tuple[int | None, int | None]:
-    """The last full sound and the last muffled one, where at least three muffled sounds follow the full.
+def find_phases(taps: TapTrack, run: Run, ridge: Ridge | None = None) -> Phases | None:
+    """Find phases IV and V, where at least three muffled sounds follow the full ones.
 
-    The detector may have counted the muffled sounds or not. The second is None if they never vanish.
+    The detector may have counted the muffled sounds or not.
     """
     is_audible = taps.level_db > np.maximum(taps.between_db, 0) + AUDIBLE_DB
+    if ridge:
+        is_audible &= ridge.is_on
     last = run.last
     while is_audible[last + 1 : last + 2].any() or is_audible[last + 2 : last + 4].sum() == 2:
         last += 1
     levels_db = taps.level_db[run.beats]
     full = run.first + int(np.flatnonzero(levels_db > np.percentile(levels_db, 75) - MUFFLED_DB)[-1])
+    if ridge and last > full:  # thumps run level, so while the ridge still falls the artery still opens
+        landed_s = np.median(ridge.curve_s[full + 1 : last + 1]) + max(LEVEL_S, ridge.jitter_s)
+        full += int(np.sum(ridge.curve_s[full + 1 : run.last + 1] > landed_s))
     if last - full < FEWEST_MUFFLED:
-        return None, None
-    return full, last if last < len(is_audible) - 2 else None
+        return None
+    return Phases(full, last if last < len(is_audible) - 2 else None)
 
 
 def check_dbp_phase(dbp_phase: int | None) -> None:

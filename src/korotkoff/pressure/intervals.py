@@ -116,7 +116,7 @@ def conformal_bounds(cases: Sequence[Known], with_allowance: bool = False) -> Bo
 def widened(estimate: Estimate, end: str, findings: Iterable[Finding], envelope: Oscillometric) -> Estimate:
     """The estimate of `end`, with the further pressures that these findings oblige its interval to reach."""
     effects = {effect_of(f).interval for f in findings if f.quality != "good" and f.end in (end, "both")}
-    if effects <= {"same"}:
+    if effects <= {"same", "span"}:
         return estimate
     outwards = 1 if end == "sbp" else -1
     allowance = [estimate.mmhg + side * DOUBTED_SCALES * estimate.scale_mmhg for side in (-1, 1)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from korotkoff.pressure.intervals import Calibration, allowing_for_offset
 from korotkoff.pressure.reading import Reading, with_findings
 from korotkoff.recording import Recording, Signal
 from korotkoff.signals.cuff.pulses import CuffPulses, find_pulses
-from korotkoff.signals.cuff.zero import check_zero, empty_cuff_mmhg
+from korotkoff.signals.cuff.zero import find_zero_fault
 from korotkoff.signals.frozen import mark_frozen_channels
 from korotkoff.signals.sound.frames import prepare_sound, recorded_beats
 from korotkoff.signals.sound.taps import TAP_TO_PEAK_S, find_sound_beats
@@ -29,7 +30,17 @@ from korotkoff.signals.sound.taps import TAP_TO_PEAK_S, find_sound_beats
 SHORTEST_DEFLATION_S = 12.0
 
 
-def _hear_at_pulses(raw: Signal, pulses: CuffPulses, detector: Detector, sound: Signal | None) -> ScoredSound:
+def _mending(detector: Detector) -> Literal["nothing", "audible", "ridge"]:
+    """Weights with windows on the peak keep the decoding that labs' calibrations were fitted to."""
+    if not detector.needs_audible_ends:
+        return "nothing"
+    return "ridge" if detector.centre == "rise" else "audible"
+
+
+def _hear_at_pulses(
+    recording: Recording, pulses: CuffPulses, detector: Detector, sound: Signal | None = None
+) -> ScoredSound:
+    raw = recording.require("sound")
     beat_s = pulses.time_s[recorded_beats(raw, pulses.time_s)]
     if len(beat_s) < checks.FEWEST_SOUNDS:
         raise KorotkoffError(
@@ -37,21 +48,15 @@ def _hear_at_pulses(raw: Signal, pulses: CuffPulses, detector: Detector, sound: 
             "Check that it belongs to this cuff trace, and the offset between them",
         )
     sound = sound or prepare_sound(raw)
-    return ScoredSound(
-        raw, sound, beat_s, detector.probabilities(sound, beat_s, pulses), detector.needs_audible_ends
-    )
+    probabilities = detector.probabilities(sound, beat_s, pulses)
+    return ScoredSound(raw, sound, beat_s, probabilities, _mending(detector), recording.sound_is_joined)
 
 
 def _hear_alone(raw: Signal, detector: Detector) -> ScoredSound | None:
     sound = prepare_sound(raw)
-    beat_s = find_sound_beats(sound) + TAP_TO_PEAK_S
-    return (
-        ScoredSound(
-            raw, sound, beat_s, detector.probabilities(sound, beat_s, None), detector.needs_audible_ends
-        )
-        if len(beat_s)
-        else None
-    )
+    if not len(beat_s := find_sound_beats(sound) + TAP_TO_PEAK_S):
+        return None
+    return ScoredSound(raw, sound, beat_s, detector.probabilities(sound, beat_s, None), _mending(detector))
 
 
 def _other_runs(raw: Signal, reading: Reading, detector: Detector) -> Iterator[Finding]:
@@ -91,12 +96,12 @@ def read_pressure(
     raw = recording.sound
     if recording.cuff is not None:
         pulses = pulses or find_pulses(recording.cuff)
-        heard = _hear_at_pulses(raw, pulses, detector, sound) if raw and detector else None
+        heard = _hear_at_pulses(recording, pulses, detector, sound) if raw and detector else None
         reading = decide(Cuff(recording.cuff, pulses), heard, recording.findings, dbp_phase)
         more = [Finding("several-deflations", note, "good") for note in pulses.deflation.notes]
-        if unzeroed := list(check_zero(recording.cuff)):
-            reading = allowing_for_offset(reading, empty_cuff_mmhg(recording.cuff) or 0.0)
-            more += unzeroed
+        if fault := find_zero_fault(recording.cuff):
+            reading = allowing_for_offset(reading, fault[1])
+            more.append(fault[0])
     elif raw and detector:
         reading = decide(None, _hear_alone(raw, detector))
         more = list(_other_runs(raw, reading, detector))

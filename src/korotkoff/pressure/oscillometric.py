@@ -19,6 +19,7 @@ from korotkoff.signals.cuff.pulses import CuffPulses
 from korotkoff.signals.cuff.trace import local_median
 
 SYSTOLIC_RATIO, DIASTOLIC_RATIO = 0.5, 0.7  # the customary pair, fitted to no recording
+# The other thresholds are our own choices, made on the real traces of benchmarks/cuff.py.
 # Between people, cuffs and devices, the true shares range about this far.
 _RATIO_RANGES = {"sbp": (0.3, 0.8), "dbp": (0.45, 0.95)}
 _RANGE_LIMITS_MMHG = {"sbp": (12.0, 25.0), "dbp": (8.0, 18.0)}  # a steep or a flat envelope proves little
@@ -29,7 +30,7 @@ _SMOOTHING_MMHG = (3.0, 7.0)  # for even pulses, and for the most uneven
 _PEAK_WIDTH_MMHG = 9.0
 _GRID_MMHG = 0.25
 _FEWEST_PULSES = 6
-_LEAST_PULSE_PRESSURE_MMHG = 15.0
+LEAST_PULSE_PRESSURE_MMHG = 15.0  # less is not compatible with sitting for a measurement
 _MOST_SCATTER = 0.15  # of the top's height
 _WIDEST_GAP_MMHG = 12.0
 
@@ -114,7 +115,7 @@ def estimate_oscillometric(pulses: CuffPulses) -> Oscillometric:
         findings.append(Finding("ended-too-soon", text, end="dbp"))
     if above is None or below is None:
         return Oscillometric(None, None, None, tuple(findings), grid, envelope)
-    if sbp is not None and dbp is not None and sbp - dbp < _LEAST_PULSE_PRESSURE_MMHG:
+    if sbp is not None and dbp is not None and sbp - dbp < LEAST_PULSE_PRESSURE_MMHG:
         text = "The peak of the cuff pulses is too narrow for an artery's. Keep the arm still."
         return Oscillometric(
             None, None, None, (Finding("narrow-envelope", text, end="both"),), grid, envelope

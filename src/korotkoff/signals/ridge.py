@@ -12,6 +12,7 @@ pressure. Its constants are our own choices, made on the trials of docs/accuracy
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -129,12 +130,17 @@ def find_ridge(sound: Signal, rise_s: Floats) -> Ridge:
     )
 
 
+@lru_cache(maxsize=12)
+def _band_pass(band_hz: tuple[float, float], rate_hz: float) -> Floats:
+    return butter(3, band_hz, "bandpass", fs=rate_hz, output="sos")
+
+
 def _band_levels(sound: Signal) -> tuple[Floats, Floats, Floats]:
     """Each band's level and its running background, in dB over its own noise floor, and their times."""
     step, coarse = round(STEP_S * sound.rate_hz), 5
     levels_db, backgrounds_db = [], []
     for band_hz in BANDS_HZ:
-        band = sosfiltfilt(butter(3, band_hz, "bandpass", fs=sound.rate_hz, output="sos"), sound.samples)
+        band = sosfiltfilt(_band_pass(band_hz, sound.rate_hz), sound.samples)
         power = (band[: len(band) // step * step] ** 2).reshape(-1, step).mean(axis=1)
         power = gaussian_filter1d(power, SMOOTHING_S / STEP_S) + 1e-30
         floor = np.median(power[power > 1e-9 * power.mean()])  # dropouts are left out

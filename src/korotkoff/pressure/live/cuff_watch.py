@@ -7,11 +7,11 @@ from collections import deque
 from statistics import fmean, median
 
 from korotkoff.pressure.checks import FASTEST_MMHG_PER_S
+from korotkoff.signals.cuff.deflation import EMPTY_MMHG, LEAST_FALL_MMHG, REINFLATION_MMHG
 
 STEP_S = 0.25
-EMPTY_MMHG, INFLATED_MMHG = 20.0, 35.0
-READABLE_FALL_MMHG = 19.0  # the pulses are found once a deflation has fallen by 20
-REINFLATION_MMHG = 12.0
+INFLATED_MMHG = EMPTY_MMHG + LEAST_FALL_MMHG  # the least that can hold a deflation
+READABLE_FALL_MMHG = LEAST_FALL_MMHG - 1  # the level is followed half a second late
 LASTING_S = 3.0  # an arm movement lifts the pressure too, but gives it back sooner
 DUMP_MMHG_PER_S = 20.0
 OVERSHOOT_S = 0.75  # the pressure drops for a moment as the pump stops

@@ -10,21 +10,23 @@ import numpy as np
 
 from korotkoff.findings import effect_of
 from korotkoff.pressure.checks import IRREGULAR, SILENT_BEATS
-from korotkoff.pressure.decide import TAP_REACH_S
 from korotkoff.pressure.oscillometric import estimate_oscillometric
 from korotkoff.pressure.reading import Reading
 from korotkoff.recording import Recording
 from korotkoff.signals.cuff.pulses import CuffPulses, find_pulses
 from korotkoff.signals.cuff.trace import local_median
-from korotkoff.signals.sound.frames import prepare_sound
-from korotkoff.signals.sound.level import sound_level, track_taps
 
-SHORT_WAIT_S, FULL_WAIT_S, LONG_WAIT_S = 3.0, 3.7, 10.0
+# Our own choices, made on the recordings of benchmarks/live.py.
+SHORT_WAIT_S = 3.0  # of silence, for a reading with no doubt
+FULL_WAIT_S = 3.7
+LONG_WAIT_S = 10.0  # the longest auscultatory gap that is waited out
 # The pulses' height as a share of their largest. At DBP it is typically 0.6 to 0.9.
-SHRINKING, SHRUNK, SMALL, FAINT = 0.8, 0.7, 0.55, 0.4
-BELOW_ESTIMATE_MMHG = 15.0
-THUMP_DB = 8.0
-UNSURE = 0.3
+SHRINKING = 0.8  # after the full wait
+SHRUNK = 0.7  # after the short one
+SMALL = 0.55  # with a doubt that waiting may mend
+FAINT = 0.4  # after the long wait, whatever is heard
+BELOW_ESTIMATE_MMHG = 15.0  # under the cuff-alone DBP, where no sounds were heard
+UNSURE = 0.3  # a silent beat's probability is under this
 
 
 def shrunk_to(pulses: CuffPulses, reading: Reading) -> float:
@@ -42,16 +44,6 @@ def shrunk_to(pulses: CuffPulses, reading: Reading) -> float:
     share = float(heights[beyond].min() / found.envelope_mmhg.max())
     # Sounds that stop above the top have not reached DBP, and a dip beyond it is too little to go by.
     return share if (reading.dbp_mmhg or 0) < top_mmhg + 3 or share <= SMALL else 1.0
-
-
-def _thumps_go_on(recording: Recording, reading: Reading) -> bool:
-    """Whether something still keeps time with the pulse, though the detector does not count it."""
-    beat_s = np.array([beat.time_s for beat in reading.beats])
-    sounding = np.flatnonzero([bool(beat.korotkoff) for beat in reading.beats])
-    level = sound_level(prepare_sound(recording.require("sound")).between(beat_s[0] - 0.5, beat_s[-1] + 0.5))
-    taps = track_taps(level, beat_s, TAP_REACH_S, slice(sounding[0], sounding[-1] + 1))
-    contrasts_db = (taps.level_db - np.maximum(taps.between_db, 0))[sounding[-1] + 1 :]
-    return bool(np.median(contrasts_db[-3:]) > THUMP_DB)
 
 
 def _is_past_estimate(recording: Recording, reading: Reading) -> bool:
@@ -83,7 +75,8 @@ def is_over(recording: Recording, reading: Reading, now_s: float) -> bool:
     else:
         is_past_dbp = share <= (SMALL if any(effect_of(doubt).live_waits for doubt in doubts) else SHRINKING)
     is_quiet = all((beat.probability or 0) < UNSURE for beat in after[-SILENT_BEATS:])
-    return is_past_dbp and is_quiet and not _thumps_go_on(recording, reading)
+    thumps_go_on = reading.phase_iv_mmhg is not None and reading.phase_v_mmhg is None
+    return is_past_dbp and is_quiet and not thumps_go_on
 
 
 def may_resume(recording: Recording, reading: Reading) -> bool:

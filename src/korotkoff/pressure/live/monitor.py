@@ -11,7 +11,6 @@ import numpy as np
 from korotkoff.errors import KorotkoffError
 from korotkoff.findings import DECISION_PROBABILITY, Finding
 from korotkoff.io.stream.samples import Notice, Samples, joined
-from korotkoff.io.stream.saving import Saver
 from korotkoff.pressure.checks import check_clipping
 from korotkoff.pressure.decode import check_dbp_phase
 from korotkoff.pressure.detectors import Detector
@@ -28,10 +27,13 @@ STEPS_PER_GLANCE, STEPS_PER_LOOK, STEPS_PER_CHECK = 4, 2, 12
 WHOLE_BEAT_S = 0.3  # after a pulse's peak, by when its sound has been heard
 HELD_BACK_S = 2.0
 SAME_BEAT_S = 0.2
-SAME_MMHG, CHANGED_MMHG = 2.0, 4.0
+SAME_MMHG = 2.0  # between two looks: a gauge's smallest division
+CHANGED_MMHG = 4.0  # overturns a reading: what two observers may differ by, in ISO 81060-2
 LONGEST_GAP_S = 10.0
 REST_S = 8.0  # of the empty cuff is kept, to show its zero
 REMINDER_S = 8.0
+# Our choice: the slowest advised deflation, 2 mmHg/s from 250 mmHg, is above this pressure for less time.
+HELD_MMHG, LONGEST_HELD_S, HELD_REMINDER_S = 40.0, 120.0, 30.0
 POSSIBLE_MMHG = (-50.0, 400.0)
 _SCALE_IT = "Check --cuff, --cuff-scale and --cuff-offset."
 MAY_RESUME = Finding(
@@ -52,7 +54,6 @@ class _Cycle:
     latest: Reading | None = None
     given: Reading | None = None
     is_corrected: bool = False
-    stalls_s: list[float] = field(default_factory=list)
 
 
 def _apart_mmhg(first: Reading, second: Reading) -> float:
@@ -64,23 +65,6 @@ def _fall(beats: Sequence[Beat], number: int) -> float | None:
     """In mmHg/s, over the few beats up to this one."""
     first, last = beats[max(number - 3, 0)], beats[max(number, 1)]
     return tenths(((first.cuff_mmhg or 0) - (last.cuff_mmhg or 0)) / (last.time_s - first.time_s))
-
-
-def _check_stalls(reading: Reading, stalls_s: list[float]) -> Iterator[Finding]:
-    """A stream with no time stamps closes over what a stall lost, and only a leap of the cuff shows it."""
-    if not stalls_s or reading.sbp_mmhg is None or reading.dbp_mmhg is None:
-        return
-    beat_s, cuff_mmhg = np.array([(beat.time_s, beat.cuff_mmhg) for beat in reading.beats]).T
-    usual_mmhg = np.median(-np.diff(cuff_mmhg))
-    for at in np.searchsorted(beat_s, stalls_s):
-        above, below = cuff_mmhg[np.clip([at - 2, at + 1], 0, len(beat_s) - 1)]
-        if (
-            above - below > 3 * usual_mmhg + CHANGED_MMHG
-            and below <= reading.sbp_mmhg
-            and above >= reading.dbp_mmhg
-        ):
-            text = f"The stream stalled between {above:.0f} and {below:.0f} mmHg, and beats were lost."
-            yield Finding("samples-lost", text, end="both")
 
 
 class Monitor:
@@ -98,6 +82,7 @@ class Monitor:
         self._now_s = 0.0
         self._highest_mmhg = -np.inf
         self._is_off_scale = False
+        self._slack_s = self._reminded_s = 0.0  # apart from the cycle, which each new pumping begins again
 
     def feed(self, samples: Samples) -> Iterator[Event]:
         step = thinning(samples.rate_hz)
@@ -110,10 +95,6 @@ class Monitor:
         self._waiting = [rows[whole:]]
         for first in range(0, whole, size):
             yield from self._step(rows[first : first + size])
-
-    def note_stall(self, time_s: float) -> None:
-        if self._cycle.cuff.was_inflated:
-            self._cycle.stalls_s.append(time_s)
 
     def finish(self) -> Iterator[Event]:
         """The stream has ended: give the reading of a deflation that has none yet."""
@@ -135,7 +116,7 @@ class Monitor:
         self._steps += 1
         if self._now_s - before_s > LONGEST_GAP_S:
             yield from self._close()
-            self._window = Window(block.rate_hz)
+            self._window, self._slack_s = Window(block.rate_hz), self._now_s
             return
         self._window.add(block)
         known = block.channels["cuff"][np.isfinite(block.channels["cuff"])]
@@ -144,10 +125,12 @@ class Monitor:
         cycle, mmhg = self._cycle, float(np.median(known))
         yield from self._check_scale(mmhg)
         if self._is_off_scale:
+            self._slack_s = self._now_s
             return
         cycle.cuff.add(self._now_s, mmhg)
         self._highest_mmhg = max(self._highest_mmhg, cycle.cuff.mmhg)
         yield Gauge(self._now_s, round(mmhg, 1), cycle.cuff.fall_mmhg_per_s)
+        yield from self._check_held()
         if cycle.cuff.is_reinflated:
             yield from self._close(cycle.cuff.trough_s)
             self._window.forget_before(cycle.cuff.trough_s)
@@ -168,6 +151,15 @@ class Monitor:
             text = f"The cuff reads {mmhg:.0f} mmHg, which no cuff on an arm should. {_SCALE_IT}"
             yield Notice(self._now_s, "cuff-off-scale", text)
 
+    def _check_held(self) -> Iterator[Notice]:
+        mmhg, held_s = self._cycle.cuff.mmhg, self._now_s - self._slack_s
+        if mmhg < HELD_MMHG:
+            self._slack_s = self._now_s
+        elif held_s >= LONGEST_HELD_S and self._now_s >= self._reminded_s + HELD_REMINDER_S:
+            self._reminded_s = self._now_s
+            text = f"The cuff has been inflated for {held_s:.0f} s, and is at {mmhg:.0f} mmHg. Let it down."
+            yield Notice(self._now_s, "cuff-held", text)
+
     def _check_fall(self) -> Iterator[Notice]:
         cycle = self._cycle
         if cycle.cuff.is_too_fast and self._now_s > cycle.hurried_s + REMINDER_S:
@@ -183,7 +175,7 @@ class Monitor:
             clipping = check_clipping(unfiltered, reading.first_sound_s - 0.3, reading.last_sound_s + 0.3)
             known = {finding.code for finding in reading.findings}
             reading = with_findings(reading, (finding for finding in clipping if finding.code not in known))
-        return recording, with_findings(reading, _check_stalls(reading, self._cycle.stalls_s))
+        return recording, reading
 
     def _look(self) -> Iterator[Event]:
         cycle = self._cycle
@@ -253,17 +245,8 @@ class Monitor:
         self._cycle = _Cycle()
 
 
-def follow(
-    items: Iterable[Samples | Notice], monitor: Monitor, saver: Saver | None = None
-) -> Iterator[Event]:
-    """Every event of a stream. Samples are saved before they are judged."""
+def follow(items: Iterable[Samples | Notice], monitor: Monitor) -> Iterator[Event]:
+    """Every event of a stream: its own notices, and what the monitor makes of its samples."""
     for item in items:
-        if isinstance(item, Notice):
-            if item.code == "stalled":
-                monitor.note_stall(item.time_s)
-            yield item
-            continue
-        if saver:
-            yield from saver.add(item)
-        yield from monitor.feed(item)
+        yield from [item] if isinstance(item, Notice) else monitor.feed(item)
     yield from monitor.finish()

@@ -9,14 +9,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
+from korotkoff.findings import DECISION_PROBABILITY
 from korotkoff.io.origin import Origin
 from korotkoff.pressure.reading import Beat, Reading
-from korotkoff.pressure.report.content import BEAT_STYLES, Content, beat_style, content_of
+from korotkoff.pressure.report.content import BEAT_STYLES, Content, content_of
 from korotkoff.pressure.report.text import describe_finding, describe_reading, doubted_ends
 from korotkoff.recording import Recording
 from korotkoff.report.page import render
 from korotkoff.report.provenance import data_kind
-from korotkoff.report.viewer.sound import sound_for_viewer
+from korotkoff.report.viewer.sound import ridge_for_viewer, sound_for_viewer
 from korotkoff.report.viewer.source import viewer_script, viewer_style
 
 QUALITIES = ("good", "doubtful", "rejected", "error")
@@ -42,9 +43,9 @@ def _provenance(cells: Sequence[str | None]) -> str:
     return f"{kind.label()}, read for research only." if kind.is_stated else "Read for research only."
 
 
-def _beat(beat: Beat) -> dict[str, object]:
+def _beat(beat: Beat, style: str | None) -> dict[str, object]:
     words = [] if beat.cuff_mmhg is None else [f"{beat.cuff_mmhg:.0f} mmHg"]
-    if style := beat_style(beat):
+    if style:
         words.append(f"probability {beat.probability:.2f}: {style}")
     return {"time_s": beat.time_s, "probability": beat.probability, "style": style, "text": ", ".join(words)}
 
@@ -66,8 +67,7 @@ def _marks(content: Content, reading: Reading) -> list[dict[str, object]]:
     ]
 
 
-def _view(recording: Recording, reading: Reading) -> dict[str, object]:
-    content = content_of(recording, reading)
+def _view(content: Content, reading: Reading) -> dict[str, object]:
     levels = [
         {"label": x.name, "value": x.mmhg, "interval": x.interval} for x in content.levels if x.interval
     ]
@@ -88,8 +88,11 @@ def _view(recording: Recording, reading: Reading) -> dict[str, object]:
         "home_s": content.beats_s,
         "sound": content.sound and sound_for_viewer(content.sound, content.beats_s),
         "traces": traces,
-        "beats": [_beat(beat) for beat in reading.beats],
+        "ridge": content.ridge and ridge_for_viewer(content.ridge),
+        "flags": [{"label": flag.code, "span_s": flag.span_s} for flag in content.flags],
+        "beats": list(map(_beat, reading.beats, content.styles)),
         "styles": {name: {"colour": x.colour, "symbol": x.symbol} for name, x in BEAT_STYLES.items()},
+        "threshold": DECISION_PROBABILITY,
         "marks": _marks(content, reading),
     }
 
@@ -112,7 +115,7 @@ def reading_page(
         data: Whether the recording is real, constructed or simulated, where that is known.
         index: The page in the same folder that lists this one.
     """
-    used = {beat_style(beat) for beat in reading.beats}
+    content = content_of(recording, reading)
     return render(
         "reading.html",
         origin,
@@ -123,8 +126,8 @@ def reading_page(
         doubted=doubted_ends(reading),
         lines={k: v for k, v in describe_reading(reading).items() if k not in ("Quality", "In doubt")},
         findings=[(finding.quality, describe_finding(finding)) for finding in reading.findings],
-        legend={name: style for name, style in BEAT_STYLES.items() if name in used},
-        view=_view(recording, reading),
+        legend={name: style for name, style in BEAT_STYLES.items() if name in content.styles},
+        view=_view(content, reading),
         script=viewer_script(),
         style=viewer_style(),
     )

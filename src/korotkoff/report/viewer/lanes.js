@@ -170,12 +170,13 @@ function traceLane(trace) {
 }
 
 // A dot for each beat. Beats with a probability stand at that height, in the `style` that they name.
-function beatLane(beats, styles = {}) {
+// `threshold` is the probability from which a beat is called a sound.
+function beatLane(beats, styles = {}, threshold = null) {
   const isScored = beats.some(beat => beat.probability != null);
   return {label: isScored ? "Probability" : "Beats", share: isScored ? 2.2 : 0.8, draw(pen, box, view) {
-    const y = drawScale(pen, box, -0.12, 1.12, isScored ? [0, 0.5, 1] : []);
+    const y = drawScale(pen, box, -0.12, 1.12, isScored ? [0, threshold, 1].filter(tick => tick !== null) : []);
     for (const beat of beats) {
-      const x = view.x(beat.time_s), height = y(beat.probability ?? 0.5);
+      const x = view.x(beat.time_s), height = beat.probability == null ? box.top + box.height / 2 : y(beat.probability);
       if (x < box.left || x > box.left + box.width) continue;
       const {colour = FAINT, symbol = "●"} = styles[beat.style] ?? {};
       pen.fillStyle = colour;

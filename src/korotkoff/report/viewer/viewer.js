@@ -1,7 +1,7 @@
 // Lanes on one time axis, to zoom, pan and listen to by mouse or keyboard.
 
 const MARGIN = {left: 62, right: 54, overview: 24, flags: 22, gap: 9, bottom: 36};
-const NARROWEST_S = 0.5, LOOPED_BEATS = 2, GAIN_STEP_DB = 3, GAIN_RANGE_DB = [-24, 42];
+const NARROWEST_S = 0.5, FLAG_MARGIN_S = 0.15, LOOPED_BEATS = 2, GAIN_STEP_DB = 3, GAIN_RANGE_DB = [-24, 42];
 const clamp = (value, low, high) => Math.max(low, Math.min(value, high));
 
 // Text goes in as text, never as markup.
@@ -44,7 +44,7 @@ class Viewer {
   }
 
   // `span_s` is all that can be looked at, and `home_s` what is shown first.
-  show({sound, ridge, span_s, home_s = span_s, beats, traces = [], styles, marks = []}) {
+  show({sound, ridge, span_s, home_s = span_s, beats, traces = [], styles, threshold, marks = [], flags = []}) {
     let samples = null;
     if (sound) {
       const counts = new Int16Array(decodeBytes(sound.samples).buffer);
@@ -55,10 +55,10 @@ class Viewer {
     this.envelope = samples && envelopeOf(samples);
     this.lanes = traces.map(traceLane);
     if (sound) this.lanes.push(waveLane(this.envelope), spectrogramLane(sound.spectrogram));
-    if (beats.length) this.lanes.push(beatLane(beats, styles));
+    if (beats.length) this.lanes.push(beatLane(beats, styles, threshold));
     this.ridge = null;
     this.showRidge(ridge);
-    Object.assign(this, {span: span_s, home: home_s, window: home_s, beats, marks});
+    Object.assign(this, {span: span_s, home: home_s, window: home_s, beats, marks, flags});
     Object.assign(this, {selected: null, stretch: null, shaded: null, resume_s: null});
     this.hearing.hidden = !sound;
     this.status.textContent = beats.length ? "Click a beat, or use the left and right arrow keys." : "";
@@ -161,6 +161,14 @@ class Viewer {
   reveal(time_s) {
     const [from_s, to_s] = this.window, share = (time_s - from_s) / (to_s - from_s);
     if (share < 0 || share > 1) this.pan(share - (share < 0 ? 0.75 : 0.25));
+  }
+
+  // For a page that has no keys of its own: they work wherever the focus is, but in a control.
+  takeKeys() {
+    document.addEventListener("keydown", event => {
+      const isPress = event.key === " " && event.target.matches("button, summary");
+      if (!isPress && !event.target.matches("input, select, textarea")) this.press(event);
+    });
   }
 
   // Returns whether the key was the viewer's.
@@ -268,6 +276,11 @@ class Viewer {
     };
     if (this.shaded) shade(this.cell(this.shaded[0])[0], this.cell(this.shaded[1])[1], GREEN + "1c");
     this.drawLanes(pen, top, bottom);
+    this.flags.forEach(({label, span_s: [from_s, to_s]}, number) => {  // findings that have a time
+      if (to_s < this.window[0] || from_s > this.window[1]) return;
+      shade(from_s - FLAG_MARGIN_S, to_s + FLAG_MARGIN_S, "#e69f0030");
+      write(pen, label, clamp(this.x((from_s + to_s) / 2), left, left + width), top + 9 + 14 * (number % 3), "center", INK);
+    });
     this.drawOverview(pen);
     for (const tick of ticksBetween(...this.window, width / 70)) {
       write(pen, tick, this.x(tick), bottom + 13, "center");

@@ -17,10 +17,10 @@ from korotkoff.signals.cuff.trace import WORKING_RATE_HZ, samples_in, smooth
 Span = tuple[float, float]
 
 SHORTEST_S = 4.0
-_LEAST_FALL_MMHG = 20.0
+LEAST_FALL_MMHG = 20.0  # less cannot span a pulse pressure
 _LEAST_RATE_MMHG_PER_S = 0.3  # slower than this is a leak
-_EMPTY_MMHG = 15.0  # a cuff this slack no longer couples to the arm
-_REINFLATION_MMHG = 12.0
+EMPTY_MMHG = 15.0  # a cuff this slack no longer couples to the arm; our choice, under any DBP
+REINFLATION_MMHG = 12.0  # more than the pulse or a breath adds
 _LEVEL_MMHG = 0.5  # a level top begins at its edge, not at its highest pulse
 _VALLEY_MMHG = 2.0  # this near its lowest, the cuff rests between two inflations
 _LEAST_LEAP_MMHG, _LEAP_S = 30.0, 0.12
@@ -118,7 +118,7 @@ def _deflations_within(whole: Signal, span: Span) -> Iterator[tuple[Deflation, S
             to_s = times_s[end + (lowest[0] + lowest[-1]) // 2]
         duration_s, fall_mmhg = float(end - start) / WORKING_RATE_HZ, float(trend[start] - trend[end])
         if duration_s >= SHORTEST_S and fall_mmhg >= max(
-            _LEAST_FALL_MMHG, _LEAST_RATE_MMHG_PER_S * duration_s
+            LEAST_FALL_MMHG, _LEAST_RATE_MMHG_PER_S * duration_s
         ):
             pressures = float(trend[start]), float(trend[end])
             yield Deflation(times_s[start], times_s[end], *pressures, fall_mmhg / duration_s), (from_s, to_s)
@@ -131,7 +131,7 @@ def _descents(trend: Floats) -> list[tuple[int, int]]:
     lasting = grey_opening(trend, samples_in(3.0), mode="nearest")
     walled = np.concatenate([[-np.inf], lasting, [-np.inf]])
     # The tilt breaks ties, as tops of equal height would each count as prominent.
-    tops = find_peaks(walled - 1e-9 * np.arange(len(walled)), prominence=_REINFLATION_MMHG)[0] - 1
+    tops = find_peaks(walled - 1e-9 * np.arange(len(walled)), prominence=REINFLATION_MMHG)[0] - 1
     descents, previous = [], 0
     for top, following in zip(tops, [*tops[1:], len(trend)], strict=True):
         bottom = top + int(np.argmin(lasting[top:following]))
@@ -154,12 +154,12 @@ def _trim(pressure: Floats, trend: Floats, top: int, bottom: int) -> tuple[int, 
     if start >= bottom:
         return top, top
     end = start + _dump_onset(pressure[start : bottom + 1], trend[start : bottom + 1])
-    inflated = np.flatnonzero(trend[start : end + 1] > _EMPTY_MMHG)
+    inflated = np.flatnonzero(trend[start : end + 1] > EMPTY_MMHG)
     if not len(inflated):
         return top, top
     falling = trend[start : start + inflated[-1] + 1]
     not_yet_fallen = (
-        np.minimum.accumulate(falling) > falling[0] - _LEAST_FALL_MMHG
+        np.minimum.accumulate(falling) > falling[0] - LEAST_FALL_MMHG
     )  # a jolt can regain the top
     leaves_top = np.flatnonzero((falling >= falling[0] - 3) & not_yet_fallen)[-1] - samples_in(3.0)
     meets_bottom = np.flatnonzero(falling <= falling[-1] + 3)[0] + samples_in(10.0)
@@ -200,7 +200,7 @@ def _is_upside_down(trend: Floats) -> bool:
     empty = 0.0 if -lowest > trend.max() else trend[0]  # a recording may begin with the cuff inflated
     depth = empty - lowest
     climbing = np.abs(trend[bottom:] - lowest - depth / 2) < 0.4 * depth
-    is_far = lowest < -_EMPTY_MMHG and depth > 3 * _LEAST_FALL_MMHG
+    is_far = lowest < -EMPTY_MMHG and depth > 3 * LEAST_FALL_MMHG
     return bool(is_far and climbing.sum() > samples_in(SHORTEST_S))
 
 
@@ -211,36 +211,36 @@ def _why_no_deflation(trend: Floats) -> KorotkoffError:
             f"the cuff trace is upside down: it drops to {trend.min():.0f} mmHg and then climbs slowly",
             "Give a negative --cuff-scale, or swap the sensor's ports",
         )
-    if highest < _EMPTY_MMHG + _LEAST_FALL_MMHG:
+    if highest < EMPTY_MMHG + LEAST_FALL_MMHG:
         return KorotkoffError(
             f"the cuff is never inflated: it stays between {trend.min():.3g} and {highest:.3g} mmHg",
             "Choose the right channel with --cuff, or convert it to mmHg with --cuff-scale and --cuff-offset",
         )
     rise_mmhg = highest - trend[: top + 1].min()
     rising_s = np.sum(np.abs(trend[:top] - (highest - rise_mmhg / 2)) < 0.4 * rise_mmhg) / WORKING_RATE_HZ
-    inflated = trend[trend > max(_EMPTY_MMHG, highest / 2)]
+    inflated = trend[trend > max(EMPTY_MMHG, highest / 2)]
     level = float(np.median(inflated))
-    held_s = np.sum(np.abs(inflated - level) < _LEAST_FALL_MMHG / 2) / WORKING_RATE_HZ
+    held_s = np.sum(np.abs(inflated - level) < LEAST_FALL_MMHG / 2) / WORKING_RATE_HZ
     if held_s >= SHORTEST_S and held_s > 0.6 * len(inflated) / WORKING_RATE_HZ:
         return KorotkoffError(
             f"there is no deflation: the cuff is held near {level:.0f} mmHg for {held_s:.0f} s",
             f"{_RECORD_IT}. `korotkoff beats --pulse` lists the pulses of a hold with no pumping",
         )
     fall_mmhg = highest - trend[top:].min()
-    if rise_mmhg > 2 * _LEAST_FALL_MMHG and rising_s >= 2 * SHORTEST_S:
-        ending = "is dumped" if fall_mmhg > _LEAST_FALL_MMHG else "the recording ends"
+    if rise_mmhg > 2 * LEAST_FALL_MMHG and rising_s >= 2 * SHORTEST_S:
+        ending = "is dumped" if fall_mmhg > LEAST_FALL_MMHG else "the recording ends"
         return KorotkoffError(
             f"there is no slow deflation: the cuff rises slowly to {highest:.0f} mmHg and then {ending}, "
             "as in a measurement during inflation",
             _RECORD_IT,
         )
     falling_s = np.argmax(trend[top:] <= highest - 0.8 * fall_mmhg) / WORKING_RATE_HZ
-    if fall_mmhg > 2 * _LEAST_FALL_MMHG and falling_s < 2 * SHORTEST_S:
+    if fall_mmhg > 2 * LEAST_FALL_MMHG and falling_s < 2 * SHORTEST_S:
         return KorotkoffError(
             f"there is no slow deflation: the cuff falls {0.8 * fall_mmhg:.0f} mmHg in {falling_s:.1f} s",
             f"Check the sampling rate and the time unit. {_RECORD_IT}",
         )
-    if fall_mmhg > 2 * _LEAST_FALL_MMHG and 0.8 * fall_mmhg < _LEAST_RATE_MMHG_PER_S * falling_s:
+    if fall_mmhg > 2 * LEAST_FALL_MMHG and 0.8 * fall_mmhg < _LEAST_RATE_MMHG_PER_S * falling_s:
         return KorotkoffError(
             f"there is no deflation: the cuff takes {falling_s:.0f} s to fall {0.8 * fall_mmhg:.0f} mmHg, "
             "as slowly as a leak",
@@ -248,6 +248,6 @@ def _why_no_deflation(trend: Floats) -> KorotkoffError:
         )
     return KorotkoffError(
         f"there is no deflation: the cuff reaches {highest:.0f} mmHg but never falls steadily by "
-        f"{_LEAST_FALL_MMHG:.0f} mmHg over {SHORTEST_S:.0f} s or more",
+        f"{LEAST_FALL_MMHG:.0f} mmHg over {SHORTEST_S:.0f} s or more",
         _RECORD_IT,
     )

@@ -59,15 +59,23 @@ def levels_around(level: Signal, times_s: Floats, offsets_s: Floats) -> Floats:
     return np.interp(times_s[:, None] + offsets_s, level.times_s, level.samples)
 
 
+def _intervals_s(beat_s: Floats) -> Floats:
+    return np.diff(beat_s, append=2 * beat_s[-1] - beat_s[-2]) if len(beat_s) > 1 else np.ones(1)
+
+
+def taps_near(level: Signal, due_s: Floats, reach_s: float) -> TapTrack:
+    """Listen within `reach_s` of when each beat's tap is due."""
+    offsets_s = np.arange(-reach_s, reach_s, STEP_S)
+    heard_db = levels_around(level, due_s, offsets_s)
+    between_db = levels_around(level, due_s + _intervals_s(due_s) / 2, offsets_s).max(axis=1)
+    return TapTrack(due_s + offsets_s[heard_db.argmax(axis=1)], heard_db.max(axis=1), between_db)
+
+
 def track_taps(level: Signal, beat_s: Floats, reach_s: float, run: slice = slice(None)) -> TapTrack:
-    """Listen within `reach_s` of the place in the pulse that is loudest over the beats of `run`."""
-    intervals_s = np.diff(beat_s, append=2 * beat_s[-1] - beat_s[-2]) if len(beat_s) > 1 else np.ones(1)
-    reach_s = min(reach_s, 0.22 * float(np.median(intervals_s)))
+    """Listen within `reach_s` of the one place in the pulse that is loudest over the beats of `run`."""
+    reach_s = min(reach_s, 0.22 * float(np.median(_intervals_s(beat_s))))
     lags_s = np.arange(EARLIEST_S, LATEST_S, STEP_S)
     levels_db = np.maximum(levels_around(level, beat_s[run], lags_s), 0)
     nearby_db = maximum_filter1d(levels_db, 2 * round(reach_s / STEP_S) + 1, axis=1)
     lag_s = lags_s[np.argmax((nearby_db + levels_db).sum(axis=0))]  # the second term centres a plateau
-    offsets_s = lag_s + np.arange(-reach_s, reach_s, STEP_S)
-    heard_db = levels_around(level, beat_s, offsets_s)
-    between_db = levels_around(level, beat_s + intervals_s / 2, offsets_s).max(axis=1)
-    return TapTrack(beat_s + offsets_s[heard_db.argmax(axis=1)], heard_db.max(axis=1), between_db)
+    return taps_near(level, beat_s + lag_s, reach_s)
