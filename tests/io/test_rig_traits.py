@@ -167,11 +167,13 @@ MEAN, SD = ("{:.1f},{:.1f}".format(*values) for values in (READINGS.mean(0), REA
         ("SD,120,80", ["SD"]),
     ],
 )
-def test_rows_that_sum_up_are_no_subjects(tmp_path, closing, people):
+@pytest.mark.parametrize("order", [1, -1])
+def test_rows_that_sum_up_are_no_subjects(tmp_path, closing, people, order):
     rows = "".join(f"p{n},{sbp},{dbp}\n" for n, (sbp, dbp) in enumerate(READINGS))
-    table = read_table(
-        saved(tmp_path / "a.csv", f"subject,sbp,dbp\n{rows}{closing}\n"), numeric=("sbp", "dbp")
+    text = "\n".join(
+        ",".join(row.split(",")[::order]) for row in f"subject,sbp,dbp\n{rows}{closing}".split("\n")
     )
+    table = read_table(saved(tmp_path / "a.csv", text), numeric=("sbp", "dbp"))
     assert table["subject"].tolist() == [f"p{n}" for n in range(12)] + people
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -31,7 +32,8 @@ def summary_rows(rows: Sequence[list[str]], names: Sequence[str]) -> dict[int, s
     One is known by its label or, at the table's end and in any language, by holding the columns' means or
     standard deviations. The rows next to it that have a statistic's name go with it.
     """
-    labels = [_label(cells) for cells in rows]
+    naming = [at for at, name in enumerate(names) if name in _NAMING_COLUMNS]
+    labels = [_label(cells, naming) for cells in rows]
     kinds = {label: _kind(label) for label in {label for _, label in labels}}
     counts = Counter(label for _, label in labels)
     closing = len(rows)
@@ -46,8 +48,7 @@ def summary_rows(rows: Sequence[list[str]], names: Sequence[str]) -> dict[int, s
         if kinds[labels[at][1]] == "clear" or _holds_statistics(rows[at], above, bool(kinds[labels[at][1]])):
             found.add(at)
     for at, (column, label) in enumerate(labels):
-        names_a_row = column < len(names) and names[column] in _NAMING_COLUMNS
-        if kinds[label] == "clear" and len(rows) > 1 and (names_a_row or (at and at == len(rows) - 1)):
+        if kinds[label] == "clear" and len(rows) > 1 and (column in naming or (at and at == len(rows) - 1)):
             found.add(at)
     for at in range(1, len(rows)):
         is_repeated = at + 1 < len(rows) and labels[at + 1] == labels[at]
@@ -56,12 +57,16 @@ def summary_rows(rows: Sequence[list[str]], names: Sequence[str]) -> dict[int, s
     return {at: labels[at][1] or "a row with no name" for at in sorted(found)}
 
 
-def _label(cells: list[str]) -> tuple[int, str]:
-    """The first cell that is filled, with its column; but "" for a number that stands under an empty name."""
-    column, cell = next(((at, cell.strip()) for at, cell in enumerate(cells) if cell.strip()), (0, ""))
-    return column, "" if column and is_number(cell) else cell
+def _label(cells: list[str], naming: list[int]) -> tuple[int, str]:
+    """The cell that names a row, with its column: a statistic in front, else the subject, else any text."""
+    filled = {at: cell.strip() for at, cell in enumerate(cells) if cell.strip()}
+    if _kind(filled.get(0, "")) != "clear" and (named := [at for at in naming if at in filled]):
+        return named[0], filled[named[0]]
+    texts = ((at, cell) for at, cell in filled.items() if not is_number(cell))
+    return next(texts, (0, "" if naming else filled.get(0, "")))
 
 
+@lru_cache(maxsize=4096)
 def _kind(label: str) -> str:
     """How surely a label names statistics and nothing else, as `Mean ± SD` does: "clear", "short" or ""."""
     parts = set(words(re.sub(r"\(.*\)|\d+ ?%|= ?\d+|(?<=\b[Qq])[13]", " ", label))) - _FILLERS
