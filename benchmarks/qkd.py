@@ -148,7 +148,8 @@ def deflation():
             beats_ms += [
                 b.qk_ms - true_ms[np.abs(truth.taps.onset_s - b.time_s).argmin()] for b in result.beats
             ]
-            errors_ms += [result.qkd_ms - 1000 * truth.subject.qkd_s] if result.qkd_ms else []
+            true_qkd_s = truth.subject.qkd_s + truth.subject.voice.transit_s[0]
+            errors_ms += [result.qkd_ms - 1000 * true_qkd_s] if result.qkd_ms else []
     rows = [
         {"": "Q-K of each sound", "Measured": len(beats_ms)} | _spread(beats_ms),
         {"": "QKD", "Measured": f"{len(errors_ms)} of {SUBJECTS}"} | _spread(errors_ms),

@@ -126,4 +126,5 @@ def test_the_rule_of_the_phases():
     assert phases([60, 80, 120, None, 120, 80, 80, 60, None, 55], "..m.m") == "1122233444"
     assert phases([80, 80, 120, 80, 80, 80, 80, 80, 80, 50], "..m") == "1111111111"  # one sound is no phase
     assert phases([50, 55, 80, 80, 80, 80, 80, 80, 80, 80]) == "1111111111"  # nor is a dull start
+    assert phases([80] * 5 + [None] * 5) == "1111111100"
     assert phases([80, 80, 80] + [None] * 7) is None

@@ -79,7 +79,7 @@ class _Track:
     top_hz: float
 
     def at(self, time_s: float) -> int:
-        return int(np.clip(round((time_s - self.band.start_s) * RATE_HZ), 0, len(self.power) - 1))
+        return min(max(round(float(time_s - self.band.start_s) * RATE_HZ), 0), len(self.power) - 1)
 
     def between_sounds(self, samples: Floats, near: int, length: int) -> Floats:
         """Rows of this length from between the sounds around sample `near`, or the quietest if none fits."""
@@ -87,7 +87,7 @@ class _Track:
         firsts = np.arange(max(near - reach, 0), min(near + reach, len(samples) - length), reach // 20)
         free = self.is_between[firsts + length] - self.is_between[firsts]
         chosen = firsts[free >= min(length, np.sort(free)[-min(5, len(free))])]
-        return windows(samples, chosen, 0, length - 1)
+        return samples[chosen[:, None] + np.arange(length)]
 
 
 def measure_acoustics(sound: Signal, expected_s: Floats, interval_s: float) -> tuple[list[Acoustics], float]:
@@ -109,7 +109,10 @@ def measure_acoustics(sound: Signal, expected_s: Floats, interval_s: float) -> t
     band, top_hz = replace(plain, samples=samples), top_frequency_hz(plain, raw.rate_hz)
     track = _Track(plain, band, short_power(samples, RATE_HZ), np.r_[0, np.cumsum(is_between)], top_hz)
 
-    end_s = np.array([_find_end_s(track, *pair, longest_s) for pair in zip(onset_s, loudest_s, strict=True)])
+    backgrounds = [_background(track, track.at(time_s)) for time_s in loudest_s]
+    end_s = np.array(
+        [_find_end_s(track, *each, longest_s) for each in zip(onset_s, loudest_s, backgrounds, strict=True)]
+    )
     # What Di Marco's window takes in counts too.
     from_s = np.minimum(onset_s - LEAD_S, loudest_s - AROUND_PEAK_S)
     to_s = np.maximum(end_s, loudest_s + AROUND_PEAK_S)
@@ -133,7 +136,7 @@ def measure_acoustics(sound: Signal, expected_s: Floats, interval_s: float) -> t
         elif is_clipped[beat]:
             found.append(Acoustics(onset, reason=CLIPPED))
         else:
-            found.append(_measure(track, onset, end_s[beat], float(amplitudes[beat])))
+            found.append(_measure(track, onset, end_s[beat], backgrounds[beat], float(amplitudes[beat])))
     return _with_murmurs(found, track, end_s), top_hz
 
 
@@ -173,19 +176,18 @@ def _background(track: _Track, near: int) -> float:
     return float(np.median((rows**2).mean(axis=1)))
 
 
-def _find_end_s(track: _Track, onset_s: float, loudest_s: float, longest_s: float) -> float:
+def _find_end_s(
+    track: _Track, onset_s: float, loudest_s: float, background: float, longest_s: float
+) -> float:
     loudest = track.at(loudest_s)
     power = track.power[loudest : max(track.at(onset_s + longest_s), loudest + 1)]
-    floor = max(
-        2.5 * _background(track, loudest), power[: round(REACH_S * RATE_HZ)].max() / 10 ** (FADED_DB / 10)
-    )
+    floor = max(2.5 * background, power[: round(REACH_S * RATE_HZ)].max() / 10 ** (FADED_DB / 10))
     pauses = [first for first, end in runs(power <= floor) if end - first >= PAUSE_S * RATE_HZ]
     return loudest_s + min([len(power), *(first + SOUND_S * RATE_HZ for first in pauses)]) / RATE_HZ
 
 
-def _measure(track: _Track, onset_s: float, end_s: float, amplitude: float) -> Acoustics:
+def _measure(track: _Track, onset_s: float, end_s: float, background: float, amplitude: float) -> Acoustics:
     first, onset, end = track.at(onset_s - LEAD_S), track.at(onset_s), track.at(end_s)
-    background = _background(track, onset)
     loudest = track.power[onset : end + 1].max()
     level_db = 10 * np.log10(max(loudest / max(background, 1e-12 * loudest) - 1, 1e-3))
     quiet = track.between_sounds(track.plain.samples, onset, round(2 * AROUND_PEAK_S * RATE_HZ))
@@ -245,18 +247,17 @@ def _with_murmurs(sounds: list[Acoustics], track: _Track, end_s: Floats) -> list
     if lowest_hz > 0.8 * track.top_hz:
         return sounds
     high = sosfiltfilt(butter(4, lowest_hz, "highpass", fs=RATE_HZ, output="sos"), track.band.samples)
+    power = short_power(high, RATE_HZ, 0.01)
     length = round((MURMUR_S[1] - MURMUR_S[0]) * RATE_HZ)
 
     def with_murmur(sound: Acoustics, end_s: float) -> Acoustics:
         if sound.onset_s is None or sound.centroid_hz is None:
             return sound
         onset, first = track.at(sound.onset_s), track.at(sound.onset_s + MURMUR_S[0])
-        rows = np.vstack(
-            [windows(high, np.array([first]), 0, length - 1), track.between_sounds(high, onset, length)]
-        )
         # A median over time, as a murmur lasts and a second tap does not.
-        power = np.median(short_power(rows, RATE_HZ, 0.01), axis=1)
-        murmur = max(power[0] - CLEAR_MURMUR * np.median(power[1:]), 0) * length
+        own = np.median(power[first : first + length : 5])
+        noise = np.median(track.between_sounds(power, onset, length)[:, ::10])
+        murmur = max(float(own - CLEAR_MURMUR * noise), 0.0) * length
         whole = np.sum(track.band.samples[onset : track.at(end_s)] ** 2)
         return replace(sound, murmur_db=float(10 * np.log10(murmur / whole + 1e-6)))
 

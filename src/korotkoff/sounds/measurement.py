@@ -44,6 +44,7 @@ from korotkoff.sounds.result import (
 
 QK_S = (0.03, 0.45)  # as `qkd` allows
 ROUGH_MS = 15.0  # our own choice: several times the scatter on a fine cuff trace
+RIDGE_MARGIN = 4  # beats on each side of the sounds; the ridge needs no more, and they take time
 NO_SOUND = "not a Korotkoff beat"
 NO_RIDGE = Finding(
     "out-of-step",
@@ -155,6 +156,8 @@ def _measure(
         beats = _as_read(reading, recording, pulses)
     if pulses and given:
         beats = _as_given(beats, pulses, given)
+    elif given:
+        beats = replace(beats, notes=("There is no cuff channel, so the given reading chose no beats.",))
     return _describe(recording, sound, prepared, beats)
 
 
@@ -252,8 +255,9 @@ def _expected_s(
     """When each chosen beat's sound is loudest, and whether the ridge of taps says so."""
     if prepared is None or rise_s is None:
         return beats.time_s[chosen], False
-    if (ridge := find_ridge(prepared, rise_s)).is_clear:
-        return ridge.tap_s[chosen], True
+    first = max(chosen[0] - RIDGE_MARGIN, 0)
+    if (ridge := find_ridge(prepared, rise_s[first : chosen[-1] + RIDGE_MARGIN + 1])).is_clear:
+        return ridge.tap_s[chosen - first], True
     return track_taps(sound_level(prepared), beats.time_s[chosen], TAP_REACH_S).time_s, False
 
 
@@ -292,7 +296,9 @@ def _with_phases(beats: Sequence[SoundBeat], measured: Mapping[int, Acoustics]) 
     found = [measured.get(at, Acoustics()) for at in run]
     phases = assign_phases(*np.array([(each.centroid_hz, each.murmur_db) for each in found], float).T)
     numbers = {} if phases is None else dict(zip(run, phases.tolist(), strict=True))
-    return [replace(beat, phase=5 if at > run[-1] else numbers.get(at)) for at, beat in enumerate(beats)]
+    return [
+        replace(beat, phase=5 if at > run[-1] else numbers.get(at) or None) for at, beat in enumerate(beats)
+    ]
 
 
 def scatter_ms(delays_ms: Sequence[float]) -> float:
@@ -314,11 +320,13 @@ def _limits(sounds: Sequence[SoundBeat], top_hz: float | None) -> Iterator[str]:
         yield f"{reasons.total()} of the {len(sounds)} sounds lack some measure ({counts})."
     elif clipped := reasons[acoustics.CLIPPED]:
         yield f"The loudest sounds are clipped ({clipped} of {len(sounds)}), so the medians may read low."
+    elif missing := reasons[acoustics.MISSING]:
+        yield f"The sound is missing or frozen at {missing} of the {len(sounds)} Korotkoff beats."
     delays_ms = [sound.delay_ms for sound in sounds if sound.delay_ms is not None]
     if len(delays_ms) >= FEWEST_FOR_SLOPE and (scatter := scatter_ms(delays_ms)) > ROUGH_MS:
         yield (
             f"The delay scatters by {scatter:.0f} ms from beat to beat. "
             "The usual causes are a coarse or slow cuff trace, and an irregular pulse."
         )
-    if sounds and sounds[0].phase is None:
+    if sounds and not any(sound.phase for sound in sounds):
         yield "Too few sounds have a spectrum to tell phases I to IV apart."

@@ -16,13 +16,15 @@ TRACE_DB = -20.0  # a murmur from here up makes a sound brighter than its tap is
 DULL_SHARE = 0.9  # of the clear taps' centroid
 CLEAR_PART = (0.1, 0.7)  # of the way through the sounds: the first are dull too
 FEWEST_IN_PHASE = 2  # one sound alone may be chance
+REACH = 3  # sounds before the first measured one, or after the last, that take its phase
 FEWEST_SPECTRA, LEAST_MEASURED = 4, 0.4  # how many of the sounds, and what share, must have a spectrum
 
 
 def assign_phases(centroid_hz: Floats, murmur_db: Floats) -> Indices | None:
     """Phases 1 to 4 for a run of sounds, with NaN for what is unmeasured. None if too few are measured.
 
-    With no murmur there is no phase 2 or 3, and with no muffling no phase 4.
+    With no murmur there is no phase 2 or 3, and with no muffling no phase 4. A sound far beyond the
+    measured ones gets 0.
     """
     count, is_known = len(centroid_hz), np.isfinite(centroid_hz)
     if is_known.sum() < max(FEWEST_SPECTRA, LEAST_MEASURED * count):
@@ -47,4 +49,6 @@ def assign_phases(centroid_hz: Floats, murmur_db: Floats) -> Indices | None:
     first = count - 1 - int(np.cumsum(votes[: max(end - 1, 0) : -1]).argmax()) if end < count else count
     if (votes[first:] > 0).sum() >= FEWEST_IN_PHASE and votes[first:].sum() > 0:
         phases[first:] = 4
+    known = np.flatnonzero(is_known)
+    phases[: max(known[0] - REACH, 0)] = phases[known[-1] + REACH + 1 :] = 0
     return phases

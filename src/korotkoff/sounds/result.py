@@ -150,9 +150,9 @@ def summarise(sounds: Sequence[SoundBeat]) -> SoundsSummary:
     for name in MEASURES:
         known = [value for sound in sounds if (value := getattr(sound, name)) is not None]
         values[name] = median(known) if len(known) >= LEAST_SHARE * len(sounds) else None
-    if sounds[0].phase is not None:
+    if phases := [sound.phase for sound in sounds if sound.phase]:
         for name, phase in (("murmur_share", 2), ("muffled_share", 4)):
-            values[name] = sum(sound.phase == phase for sound in sounds) / len(sounds)
+            values[name] = phases.count(phase) / len(phases)
     if line := _against_cuff(sounds, "delay_ms"):
         values["delay_ms_per_mmhg"] = line[0]
     # The delay cannot give the upstroke, as the pulse's steepest rise itself moves with the cuff.
