@@ -147,7 +147,7 @@ def _real_rows():
 def real():
     rows = []
     for row in _real_rows():
-        result = measure_sounds(row.read())
+        result = measure_sounds(row.read(), sbp_mmhg=row.sbp, dbp_mmhg=row.dbp)
         timed = result.to_frame().dropna(subset="delay_ms")
         rows.append(
             {

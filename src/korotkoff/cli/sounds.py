@@ -99,8 +99,8 @@ def command(
         if not any(entry.result for entry in entries):
             return
         if len(entries) > 1:
-            if not as_json:
-                print_table("The median of each recording's sounds", tables.recording_rows(entries))
+            for caption, rows in () if as_json else tables.recording_tables(entries).items():
+                print_table(caption, rows)
             for remark in tables.remarks_on_pooling(entries):
                 log.warning("%s", remark)
         if table:

@@ -44,6 +44,7 @@ from korotkoff.sounds.result import (
 
 QK_S = (0.03, 0.45)  # as `qkd` allows
 ROUGH_MS = 15.0  # our own choice: several times the scatter on a fine cuff trace
+CLIPPED_SHARE = 0.1  # of the sounds; fewer move a median by a rank at most
 RIDGE_MARGIN = 4  # beats on each side of the sounds; the ridge needs no more, and they take time
 NO_SOUND = "not a Korotkoff beat"
 NO_RIDGE = Finding(
@@ -318,7 +319,7 @@ def _limits(sounds: Sequence[SoundBeat], top_hz: float | None) -> Iterator[str]:
     if reasons.total() > LEAST_SHARE * len(sounds):
         counts = "; ".join(f"{reason}, {count}" for reason, count in reasons.most_common())
         yield f"{reasons.total()} of the {len(sounds)} sounds lack some measure ({counts})."
-    elif clipped := reasons[acoustics.CLIPPED]:
+    elif (clipped := reasons[acoustics.CLIPPED]) > CLIPPED_SHARE * len(sounds):
         yield f"The loudest sounds are clipped ({clipped} of {len(sounds)}), so the medians may read low."
     elif missing := reasons[acoustics.MISSING]:
         yield f"The sound is missing or frozen at {missing} of the {len(sounds)} Korotkoff beats."

@@ -12,7 +12,7 @@ from korotkoff.report.page import Notice, Picture, Section, Table, write_page
 from korotkoff.report.provenance import DataKind, data_kind
 from korotkoff.sounds.conditions import condition_means, levels_of
 from korotkoff.sounds.report.figures import conditions_figure, drawn_measures, sounds_figure
-from korotkoff.sounds.report.tables import Entry, recording_rows, remarks_on_pooling, sound_rows
+from korotkoff.sounds.report.tables import Entry, recording_tables, remarks_on_pooling, sound_rows
 from korotkoff.studies.design import as_number
 
 Block = str | Table | Picture | Notice
@@ -34,7 +34,7 @@ def write_report(
     overview: list[Block] = [ABOUT, *map(Notice, remarks_on_pooling(entries))]
     if len(entries) > 1 or by:
         overview += _conditions(entries, by, kind)
-    overview.append(Table("The median of each recording's sounds", recording_rows(entries)))
+    overview += [Table(caption, rows) for caption, rows in recording_tables(entries).items()]
     if failed := [{"File": entry.name, "Reason": entry.error} for entry in entries if not entry.result]:
         overview.append(Table("Left out", failed))
     if len(entries) > MOST_DRAWN:

@@ -127,24 +127,24 @@ def sound_rows(result: SoundsResult) -> list[dict[str, object]]:
     )
 
 
-def recording_rows(entries: Sequence[Entry]) -> list[dict[str, object]]:
-    """A row for each recording that was read, for people."""
-    return _filled(
-        [
-            {
-                "File": entry.name,
-                "SBP/DBP": pressures_text(result),
-                "Quality": result.quality,
-                "Sounds": result.summary.sounds,
-                "Phases": " ".join(
-                    NUMERALS[n] for n in sorted({beat.phase for beat in result.beats if beat.phase})
-                ),
-                **_measure_cells(result.summary),
-            }
-            for entry in entries
-            if (result := entry.result)
-        ]
-    )
+def recording_tables(entries: Sequence[Entry]) -> dict[str, list[dict[str, object]]]:
+    """Tables for people, by caption, with a row for each recording that was read."""
+    results = [(entry.name, entry.result) for entry in entries if entry.result]
+    about: list[dict[str, object]] = [
+        {
+            "File": name,
+            "SBP/DBP": pressures_text(result),
+            "Quality": result.quality,
+            "Sounds": result.summary.sounds,
+            "With every measure": result.summary.measured,
+            "Phases": " ".join(
+                NUMERALS[n] for n in sorted({beat.phase for beat in result.beats if beat.phase})
+            ),
+        }
+        for name, result in results
+    ]
+    medians = [{"File": name, **_measure_cells(result.summary)} for name, result in results]
+    return {"Recordings": _filled(about), "The median of each recording's sounds": _filled(medians)}
 
 
 def pressures_text(result: SoundsResult) -> str | None:
