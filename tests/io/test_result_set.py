@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import shutil
 import signal
 from pathlib import Path
 
@@ -193,3 +194,13 @@ def test_a_figure_shows_no_full_path_and_says_what_made_it(tmp_path):
         save_figure(figure, tmp_path / "f.svg", outputs=outputs)
     drawn = (tmp_path / "f.svg").read_text("utf-8")
     assert "Rest: a.csv" in drawn and outputs.origin.made_by in drawn
+
+
+def test_an_evaluation_of_the_first_release_is_known_as_ours(tmp_path):
+    names = "summary.json", "beats.csv", "readings.csv"
+    for name in names:
+        shutil.copy(Path(__file__).parents[1] / "formats/v1" / name, tmp_path)
+    with pytest.raises(KorotkoffError, match="overwritten"):
+        run(tmp_path, {"beats.csv": "new"}, "qkd")
+    run(tmp_path, dict.fromkeys(names, "new"), "evaluate")
+    assert visible(tmp_path) == dict.fromkeys(names, "new")

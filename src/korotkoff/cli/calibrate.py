@@ -19,7 +19,7 @@ from korotkoff.cli.common import (
 from korotkoff.cli.readings import DbpPhaseOption
 from korotkoff.errors import located
 from korotkoff.io.options import ReadOptions
-from korotkoff.io.output import json_text
+from korotkoff.io.output import json_text, to_plain
 from korotkoff.io.result_set import ResultSet
 
 
@@ -63,7 +63,7 @@ def command(
     )
     outputs.commit()
     if as_json:
-        print_json(out, calibration)
+        print_json(out, to_plain(calibration) | {"made_by": outputs.origin.to_plain()})
     else:
         methods = " and ".join(sorted({key.partition("_")[0] for key in calibration.bounds}))
         print(kind.titled(f"Calibrated {methods} intervals on {calibration.subjects} subjects") + f": {out}")

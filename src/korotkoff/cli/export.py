@@ -9,6 +9,7 @@ import typer
 
 from korotkoff.cli.common import JsonFlag, TrustOption, print_json, with_outputs
 from korotkoff.errors import KorotkoffError
+from korotkoff.io.output import to_plain
 from korotkoff.io.result_set import ResultSet
 
 
@@ -34,7 +35,7 @@ def command(
     exported = export_model(checkpoint, outputs.stage(out), calibration, trust)
     outputs.commit()
     if as_json:
-        print_json(out, exported)
+        print_json(out, to_plain(exported) | {"made_by": outputs.origin.to_plain()})
         return
     print(f"Exported {exported.network} ({exported.size_bytes / 1e6:.1f} MB): {out}")
     print(f"  It matches its checkpoint within {exported.largest_difference:.1g} on a simulated deflation.")

@@ -12,7 +12,7 @@ import shutil
 import tempfile
 import time
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
@@ -21,6 +21,10 @@ from korotkoff.errors import KorotkoffError
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+PAGE_SUFFIXES = (".html", ".htm")
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 def to_plain(value: Any) -> Any:
@@ -163,46 +167,6 @@ def check_writable(*folders: Path) -> None:
         except OSError as error:
             raise unwritable(folder, error) from error
         check_can_create(folder)
-
-
-# Refuse an output name that would cost the user a file.
-
-
-HEAD_BYTES = 400
-PAGE_SUFFIXES = (".html", ".htm")
-FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
-_NEVER_WRITTEN = (".jpg", ".jpeg", ".tif", ".tiff", ".eps", ".ps", ".gif", ".bmp", ".webp", ".emf", ".docx")
-
-
-def protect_inputs(outputs: Iterable[Path | None], inputs: Iterable[str | Path | None]) -> None:
-    given = {Path(path).resolve() for path in inputs if path}
-    for output in outputs:
-        if output and output.resolve() in given:
-            raise KorotkoffError("is an input, and would be overwritten", "Choose another name", output)
-
-
-def protect_other_kinds(
-    output: Path | None, kind: str, suffixes: tuple[str, ...] = (), mark: str = ""
-) -> None:
-    """`--report *.csv` makes a recording the output. Replace only a file of `kind`, by suffix or opening."""
-    if output is None or output.suffix.lower() in suffixes or not output.is_file():
-        return
-    with suppress(OSError), output.open("rb") as file:
-        head = file.read(HEAD_BYTES)
-        if not head or (mark and mark.encode() in head):
-            return
-    raise KorotkoffError(f"is not {kind}, and would be overwritten", "Choose another name", output)
-
-
-def protect_from_page(page: Path | None) -> None:
-    """A page's name may also be a figure's, and then asks for the figure."""
-    protect_other_kinds(page, "a page", (*PAGE_SUFFIXES, *FIGURE_SUFFIXES), "<html")
-    if page and page.suffix.lower() in _NEVER_WRITTEN:
-        raise KorotkoffError(
-            f"{page.suffix} files are not written",
-            "End the name in .html for the page, or in .pdf, .svg or .png for its figures",
-            page,
-        )
 
 
 RUNS_AS_FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")

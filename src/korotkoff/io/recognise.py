@@ -23,6 +23,7 @@ _DRAWN_WITHIN_S = 60  # a figure is written just before its numbers, so a later 
 _STAMP = re.compile(rb"korotkoff \d[\w.+!-]* ([a-z][a-z-]*)")
 _JSON_STAMP = re.compile(rb'"made_by": \{\s+"version": "[^"]+",\s+"command": "([a-z-]+)"')
 _SIMULATED_NAME = re.compile(r"sim\d+-\d{3,}_[\w.-]+\.csv")
+_TABLE_HEADER = re.compile(rb"[^\n]*(,data\b|label,probability,predicted|,sbp_reference,dbp_reference,)")
 _FOOTER = b"<footer>Made with korotkoff, a research tool."
 
 # What the first release wrote: each command's pages, the start of its other files, and its files' names.
@@ -118,7 +119,7 @@ def earlier_files(command: str, place: Path) -> Iterator[Path]:
                 and command in _TABLES
                 and re.fullmatch(rf"({_TABLES[command]})\.csv", path.name)
             ):
-                yield from [path] if re.search(rb",data\b", _head(path).partition(b"\n")[0]) else ()
+                yield from [path] if _TABLE_HEADER.match(_head(path)) else ()
 
 
 def _head(path: Path) -> bytes:
