@@ -1,6 +1,7 @@
 """`measure_sounds` and `korotkoff sounds`, on constructed, simulated and real deflations."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 from ecg_traces import make_ecg
 from rings import BEAT_S, RISE_SD_S, ring_deflation, true_measures
 from scipy.signal import butter, sosfilt
-from scipy.stats import spearmanr
+from scipy.stats import spearmanr, ttest_rel
 
 from korotkoff import KorotkoffError, Recording, Signal
 from korotkoff.io.tables.manifest import read_manifest
@@ -194,3 +195,12 @@ def test_a_study_from_the_command_line(cli, tmp_path):
 
     refused = cli("sounds", "--manifest", tmp_path / "m.csv", "--by", "leg", "--report", page)
     assert refused.status == 2 and "Choose --by from arm" in refused.stderr
+
+
+def test_a_stored_summary_table_opens_in_study(cli):
+    path = Path(__file__).parents[1] / "formats" / "v2" / "sounds_recordings.csv"
+    (result,) = cli("study", path, "--outcome", "centroid_hz", "--within", "breathing", "--json").json
+    pairs = pd.read_csv(path).pivot(index="subject", columns="breathing", values="centroid_hz")
+    assert result["effects"][0]["p"] == pytest.approx(
+        ttest_rel(pairs["deep"], pairs["normal"]).pvalue, rel=1e-3
+    )
