@@ -336,7 +336,7 @@ CUT_INSIDE_MMHG = 5.0  # with the ridge against an end, the envelope need only l
 
 ON_RIDGE_SHARE = 0.75  # of the sounds
 STEADY_JITTER_S = 0.015  # real taps scatter by 3 to 9 ms, and by 23 on a coarse cuff trace
-USUAL_DELAYS_S = (-0.05, 0.12)  # the earliest tap's, and the middle one's
+EARLIEST_DELAY_S = -0.12  # a sound that is out of step may drift steadily to the edge of the stack
 LATENCY_S = 0.25  # a sound card's delay, which moves no reading by a beat
 SEARCHED_S = 30.0
 
@@ -495,10 +495,8 @@ def lies_on(ridge: Ridge, probabilities: Floats, run: Run) -> bool:
 
 def check_step(pulses: CuffPulses, sound: Signal, ridge: Ridge | None) -> Finding | None:
     """Check that the taps repeat this cuff's pattern of beats, here and not at some other offset."""
-    if ridge and ridge.jitter_s < STEADY_JITTER_S:  # the search below costs more than all the rest together
-        delays_s = ridge.curve_s[ridge.is_on]
-        if delays_s.min() > USUAL_DELAYS_S[0] and np.median(delays_s) < USUAL_DELAYS_S[1]:
-            return None
+    if ridge and ridge.jitter_s < STEADY_JITTER_S and ridge.curve_s.min() > EARLIEST_DELAY_S:
+        return None  # the search below costs more than all the rest together
     near = sound.between(pulses.time_s[0] - SEARCHED_S, pulses.time_s[-1] + SEARCHED_S)
     alignment = align_sound(pulses, near)
     if not alignment.refutes(0.0, LATENCY_S):

@@ -12,7 +12,7 @@ pressure. Its constants are our own choices, made on the trials of docs/accuracy
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -195,11 +195,18 @@ def _tap_evidence(
     return np.log(MISSED_SHARE + together)
 
 
+@cache
+def _moves() -> Floats:
+    """The chance of each next delay, with a row for each present one. Now and then the step is a long one."""
+    steps_s = DELAYS_S - DELAYS_S[:, None]
+    moves = np.exp(-0.5 * ((steps_s - DRIFT_S) / WANDER_S) ** 2)
+    moves += 0.02 * np.exp(-0.5 * ((steps_s - 4 * DRIFT_S) / (3 * WANDER_S)) ** 2)
+    return np.where(moves > 1e-12, moves, 0) / moves.sum(axis=1).max()  # subnormal numbers are slow
+
+
 def _follow(evidence: Floats) -> tuple[float, Floats, float]:
     """The log odds of a ridge, the chance that it sounds at each beat and delay, and its taps' jitter."""
-    moves = np.exp(-0.5 * ((DELAYS_S - DELAYS_S[:, None] - DRIFT_S) / WANDER_S) ** 2)
-    moves += 0.02 * np.exp(-0.5 * ((DELAYS_S - DELAYS_S[:, None] - 4 * DRIFT_S) / (3 * WANDER_S)) ** 2)
-    moves /= moves.sum(axis=1).max()
+    moves = _moves()
     heard = np.array([gaussian_filter1d(np.exp(evidence), sd_s / STEP_S, axis=1) for sd_s in JITTERS_S])
     count, begins = len(evidence), 1 / evidence.size
 
