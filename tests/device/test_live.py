@@ -210,8 +210,8 @@ def test_a_serial_port_until_ctrl_c_leaves_a_file_that_measure_reads(
         sender.start()
         return source
 
-    def press_ctrl_c_once_all_is_sent(source, event):
-        print_event(source, event)
+    def press_ctrl_c_once_all_is_sent(source, event, origin):
+        print_event(source, event, origin)
         if getattr(event, "code", "") == "stalled" and not sender.is_alive():
             signal.raise_signal(signal.SIGINT)
 

@@ -18,6 +18,7 @@ from korotkoff.cli.readings import DbpPhaseOption
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.findings import Finding
 from korotkoff.io.options import ReadOptions
+from korotkoff.io.origin import Origin
 from korotkoff.io.stream.sources import serial_port, standard_input
 
 if TYPE_CHECKING:
@@ -118,9 +119,13 @@ def command(
 
         if calibration:
             read_calibration(calibration)
-        monitor = Monitor(
-            load_detector(choose_weights(checkpoint, calibration), trust), calibration, dbp_phase
-        )
+        detector = load_detector(choose_weights(checkpoint, calibration), trust)
+        monitor = Monitor(detector, calibration, dbp_phase)
+        inputs = (
+            *(() if stream else (Path(source),)),
+            *filter(None, [calibration]),
+        )  # a stream has no digest
+        origin = Origin("live", detector=(detector.name, detector.identity), inputs=inputs)
         decoder, saver = Decoder(options), Saver(save) if save else None
         if saver:
             stack.callback(lambda: saver.close(decoder.undecoded))
@@ -133,6 +138,6 @@ def command(
         stack.callback(display.clear)
         with located(source):
             for event in _doubting_the_rate(follow(saver.saving(items) if saver else items, monitor)):
-                print_event(source, event) if as_json else display.show(event)
+                print_event(source, event, origin) if as_json else display.show(event)
     if (stream and stream.fault and not is_stopped()) or (saver and saver.has_failed):
         raise SystemExit(BAD_INPUT_STATUS)

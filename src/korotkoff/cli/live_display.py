@@ -7,6 +7,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from korotkoff.cli.common import print_json
+from korotkoff.io.origin import Origin
 from korotkoff.io.output import to_plain
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ QUIET_GAUGE_S = 2.0  # between lines of the cuff's pressure, where a line cannot
 STILL_MMHG = 2.0
 
 
-def print_event(source: str, event: Event) -> None:
+def print_event(source: str, event: Event, origin: Origin) -> None:
     from korotkoff.pressure.live.events import Gauge, LiveBeat, LiveReading
 
     if isinstance(event, Gauge):
@@ -24,7 +25,10 @@ def print_event(source: str, event: Event) -> None:
     keys = to_plain(event)
     if isinstance(event, LiveReading):
         reading = keys.pop("reading")
-        print_json(source, {"event": "reading", **keys, "sound_offset_s": None, **reading})
+        print_json(
+            source,
+            {"event": "reading", **keys, "sound_offset_s": None, **reading, "made_by": origin.to_plain()},
+        )
     else:
         print_json(source, {"event": "beat" if isinstance(event, LiveBeat) else "warning", **keys})
 
