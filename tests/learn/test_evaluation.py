@@ -257,7 +257,7 @@ def test_another_cohort_is_scored_by_the_mean_of_the_folds_and_leaves_the_cross_
     outcome = cli(
         "evaluate", f"root={root}", "data.simulated.seed=7", "data.simulated.subjects=1", "out=other"
     )
-    assert "1 subjects that no fold has met are scored with the mean of the folds" in outcome.stdout
+    assert "1 subject(s) that no fold has met are scored with the mean of the folds" in outcome.stdout
     recording = simulate_deflation(1, seed=7).recording
     by_fold = [
         measure(recording, checkpoint=path).to_frame()["probability"]

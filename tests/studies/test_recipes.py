@@ -84,5 +84,4 @@ def test_equal_recipes_are_called_different_about_one_time_in_twenty(subjects, s
         )
 
     share = np.mean([seed_difference(recipe(), recipe()).p < 0.05 for _ in range(trials)])
-    print(share)
     assert 0.03 <= share <= 0.07

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from difflib import get_close_matches
 
 import numpy as np
@@ -30,7 +31,7 @@ from korotkoff.signals.sound.frames import DB_PER_UNIT, Framing, prepare_sound, 
 NEIGHBOURS = 3
 WORST_DRAWN = 6
 TRACE_POINTS = 600
-LAYERS_A_ROW = 9
+LAYERS_A_ROW = 10
 TAP_S = (-0.3, 0.15)  # where a tap lies, from its pulse's peak
 
 
@@ -223,7 +224,7 @@ def _network(layers: list[Layer], title: str) -> Figure:
         row, x = divmod(number, LAYERS_A_ROW)
         colour = OURS if layer.weights else PAPER if number == 0 else MUTED
         axis.add_patch(Rectangle((x - wide / 2, -row - tall / 2), wide, tall, color=colour, linewidth=0))
-        weights = f"\n{layer.weights:,} weights" if layer.weights else ""
+        weights = f"\n({layer.weights:,})" if layer.weights else ""
         axis.text(
             x, -row - 0.31, f"{layer.kind}\n{_shape(layer)}{weights}", ha="center", va="top", size="x-small"
         )
@@ -242,13 +243,14 @@ def network_section(checkpoint: Checkpoint | None, settings: Settings) -> Sectio
         model = checkpoint.build_model(settings.trust)
     layers, weights = model.layers(), sum(each.numel() for each in model.parameters())
     drawn = [
-        layer
+        replace(layer, kind="Flatten") if "Dropout" in layer.kind else layer  # it only shows the new shape
         for layer, before in zip(layers, [None, *layers], strict=False)
         if not before or layer.shape != before.shape or (layer.weights and "Norm" not in layer.kind)
     ]
     caption = (
         "As Fig. 3: the layers as they run, with each one's output for a beat, channels first. "
-        "Blue ones learn. Activations, normalisation, dropout and connections that skip layers are not drawn."
+        "Blue ones learn, and their weights are counted in brackets. "
+        "Activations, normalisation, dropout and connections that skip layers are not drawn."
     )
     rows = [
         {"Layer": e.name, "Kind": e.kind, "Output for a beat": _shape(e), "Weights": e.weights}

@@ -100,7 +100,7 @@ def headline(summary: Plain) -> list[str]:
 
 def _mean_of_folds(summary: Plain) -> list[str]:
     count = summary["subjects_by_mean_of_folds"]
-    return [f"{count} subjects that no fold has met are scored with the mean of the folds"] if count else []
+    return [f"{count} subject(s) that no fold has met are scored with the mean of the folds"] if count else []
 
 
 def _percent(value: float | None, interval: Sequence[float] | None = None, sign: str = "") -> str:
@@ -137,7 +137,7 @@ def baseline_lines(summary: Plain) -> list[str]:
 def group_lines(summary: Plain) -> list[str]:
     return [
         f"{column} {group['level']}: accuracy {_percent(group['accuracy'], group['accuracy_ci95'])} %, "
-        f"error {_both_ends(group)}, {group['subjects']} subjects{' (few)' if group['few'] else ''}"
+        f"error {_both_ends(group)}, {group['subjects']} subject(s){' (few)' if group['few'] else ''}"
         for column, groups in summary["groups"].items()
         for group in groups
     ]
@@ -149,8 +149,8 @@ def explanation_lines(summary: Plain) -> list[str]:
     band, stretch = (max(found[key], key=lambda row: row["sensitivity_fall"] or 0) for key in PARTS)
     return [
         f"Sensitivity falls most without {band['low']:g} to {band['high']:g} Hz (by "
-        f"{_percent(band['sensitivity_fall'])} points), and without {stretch['low']:+g} to "
-        f"{stretch['high']:+g} s from the pulse's peak (by {_percent(stretch['sensitivity_fall'])})"
+        f"{_percent(band['sensitivity_fall'])} points), and without {stretch['low']:g} to "
+        f"{stretch['high']:g} s from the pulse's peak (by {_percent(stretch['sensitivity_fall'])})"
     ]
 
 
