@@ -11,6 +11,7 @@ from korotkoff.errors import KorotkoffError
 from korotkoff.io import origin
 from korotkoff.io.result_set import ResultSet
 from korotkoff.io.tables.load import read_table
+from korotkoff.io.tables.locate import Locator
 from korotkoff.labelling.merge import RESULTS
 from korotkoff.labelling.subjects import likeness
 from korotkoff.labelling.table import HOW_TO_READ, cell_of, find_file, frame_of_rows, holds_no_rows
@@ -67,8 +68,9 @@ def _read_rows(path: Path) -> list[Row]:
         if holds_no_rows(error):
             return []
         raise
+    locator = Locator(path.parent)
     for name in frame.columns.intersection(["file", "sound_file"]):
-        frame[name] = [find_file(path.parent, cell) or "" for cell in frame[name]]
+        frame[name] = [find_file(locator, cell) or "" for cell in frame[name]]
     return frame.to_dict("records")
 
 

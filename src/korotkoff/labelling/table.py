@@ -18,7 +18,7 @@ from korotkoff.io.files import first_bytes
 from korotkoff.io.options import ReadOptions
 from korotkoff.io.output import write_table
 from korotkoff.io.tables.load import load_table, read_table
-from korotkoff.io.tables.locate import locate
+from korotkoff.io.tables.locate import Locator
 from korotkoff.io.tables.row_cells import way_between
 
 log = logging.getLogger(__name__)
@@ -157,10 +157,10 @@ def holds_no_rows(error: KorotkoffError) -> bool:
     return error.cause in ("is empty", "has a header but no rows")
 
 
-def find_file(folder: Path, cell: str) -> Path | None:
-    """The file that a table in `folder` names, whether or not it exists."""
+def find_file(locator: Locator, cell: str) -> Path | None:
+    """The file that a table names, whether or not it exists."""
     name = cell.replace("\\", "/")
-    return settled(locate(folder, name) or folder / name) if name else None
+    return settled(locator.find(name) or locator.folder / name) if name else None
 
 
 def read_labels(path: Path) -> list[Label]:
@@ -173,20 +173,22 @@ def read_labels(path: Path) -> list[Label]:
         if holds_no_rows(error):
             return []
         raise
-    labels = []
+    labels, locator = [], Locator(path.parent)
     for number, cells in zip(table.row_numbers, table.frame.to_dict("records"), strict=True):
         with located(where := f"{path}, row {number}"):
-            labels.append(_label({name: cell for name, cell in cells.items() if cell_of(cell)}, path, where))
+            labels.append(
+                _label({name: cell for name, cell in cells.items() if cell_of(cell)}, path, locator, where)
+            )
     return labels
 
 
-def _label(cells: dict[str, Any], table: Path, where: str) -> Label:
+def _label(cells: dict[str, Any], table: Path, locator: Locator, where: str) -> Label:
     numbers: dict[str, Any] = {name: _whole(name, cells.pop(name, None)) for name in _WHOLE}
     check_format_version(numbers["format_version"] or 0, FORMAT_VERSION)
     decimals = cells.keys() & {*MARKS, *FURTHER_MARKS, *_BLIND_PRESSURES}
     numbers |= {name: float(cells.pop(name)) for name in decimals}
     flags: dict[str, Any] = {x: cells.pop(x, "no").lower() not in ("no", "n", "false", "0") for x in _FLAGS}
-    if (file := find_file(table.parent, cells.pop("file", ""))) is None:
+    if (file := find_file(locator, cells.pop("file", ""))) is None:
         raise KorotkoffError("file is empty", "Fill it in, or remove the row")
     verdict = _verdict(cells.pop("verdict", ""), numbers.get("sbp"), numbers.get("dbp"))
     for name in cells.keys() & set(_TIME_OPTIONS):
@@ -199,7 +201,7 @@ def _label(cells: dict[str, Any], table: Path, where: str) -> Label:
         verdict=verdict,
         reason=cells.pop("reason", ""),
         blind_verdict=_verdict(cells.pop("blind_verdict", ""), *map(numbers.get, _BLIND_PRESSURES)),
-        sound_file=find_file(table.parent, cells.pop("sound_file", "")),
+        sound_file=find_file(locator, cells.pop("sound_file", "")),
         carried={name: cell_of(cell) for name, cell in cells.items()},
         where=where,
         **numbers,

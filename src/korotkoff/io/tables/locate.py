@@ -51,10 +51,5 @@ class Locator:
         return self._listings[place]
 
 
-def locate(folder: Path, name: str) -> Path | None:
-    """One file. For many, keep a `Locator`."""
-    return Locator(folder).find(name)
-
-
 def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
