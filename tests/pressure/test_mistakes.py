@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy.signal import butter, resample_poly, sosfilt
 
 from korotkoff import KorotkoffError, Recording, Signal, measure, read_recording
+from korotkoff.io.tables.manifest import read_manifest
 from korotkoff.io.write import write_recording
 from korotkoff.simulate.deflation import simulate_deflation
 
@@ -236,3 +237,21 @@ def test_a_real_coarse_trace_reads_alike_at_any_rate(real_data):
     expected = measure(recording)
     for rate_hz, gain, trim_s in ((2000, 1, 0), (4000, -3, 0.37), (1000, 0.01, 1.1)):
         assert agrees_or_warns(measure(changed(recording, rate_hz, gain, trim_s)), expected), rate_hz
+
+
+def test_real_findings_agree_with_what_is_heard(real_data):
+    rows = {row.file.name.split(".")[0]: row for row in read_manifest(real_data / "real/manifest.csv")}
+    assert measure(rows["p1_tensed"].read()).findings == ()  # its late first taps are no gap
+    for name, low_mmhg, high_mmhg in (("p3_relaxed", 88.0, 102.3), ("p4_coarse", 42.7, 64.2)):
+        recording = rows[name].read()
+        assert "sounds-muffle" in doubts(measure(recording))
+        by_phase = [measure(recording, dbp_phase=phase).dbp_mmhg for phase in (5, 4)]
+        assert by_phase == pytest.approx((low_mmhg, high_mmhg), abs=4)
+
+
+def test_a_sound_with_its_own_clock_is_judged_by_the_envelope_alone(real_data):
+    recording = next(
+        row for row in read_manifest(real_data / "real/manifest.csv") if "p3_r" in row.name
+    ).read()
+    assert "sounds-stop-early" not in doubts(measure(recording, dbp_phase=4))
+    assert "sounds-stop-early" in doubts(measure(replace(recording, sound_is_joined=True), dbp_phase=4))

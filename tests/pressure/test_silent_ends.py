@@ -27,9 +27,9 @@ def guessing(name, chance):
 @pytest.mark.parametrize(
     ("name", "chance", "loudness", "dbp"),
     [
-        ("sequence", 0.8, 30, 78),
-        ("sequence", 0.99, 30, 68),
-        ("sequence", 0.8, 4, 68),
+        ("sequence-v2", 0.8, 30, 78),
+        ("sequence-v2", 0.99, 30, 68),
+        ("sequence-v2", 0.8, 4, 68),
         ("sequence-v1", 0.8, 30, 68),
     ],
 )
@@ -45,8 +45,30 @@ def test_a_full_tap_that_the_network_doubts_counts_only_with_an_irregular_pulse(
         return np.select([mmhg > 124, mmhg > 114, mmhg >= 78], [0.01, 0.3, 0.99], 0.01)
 
     recording = deflation(uneven=uneven, silent=(114, 119))
-    reading = read_pressure(recording, replace(load_detector("sequence"), score=score))
+    reading = read_pressure(recording, replace(load_detector("sequence-v2"), score=score))
     assert sbp - 3 < reading.sbp_mmhg <= sbp
+
+
+def on_the_rise(bounds_mmhg, probabilities):
+    """A `sequence` with windows on the rise, which gives each probability down to its bound."""
+
+    def score(_sound, rise_s):
+        return np.select([164.9 - 2.5 * rise_s > bound for bound in bounds_mmhg], probabilities, 0.01)
+
+    return replace(load_detector("sequence-v2"), score=score, centre="rise")
+
+
+@pytest.mark.parametrize(
+    ("changes", "detector"),
+    [
+        pytest.param({}, on_the_rise((132, 68), (0.01, 0.99)), id="sure of silence at both ends"),
+        pytest.param({"silent": (105, 117)}, on_the_rise((105, 78), (0.05, 0.99)), id="deaf above a gap"),
+        pytest.param({"dbp": 66}, on_the_rise((124, 78), (0.01, 0.99)), id="leaves what may be thumps"),
+    ],
+)
+def test_the_ridge_mends_a_networks_ends(changes, detector):
+    reading = read_pressure(deflation(**changes), detector)
+    assert (reading.sbp_mmhg, reading.dbp_mmhg) == pytest.approx((122.1, 78.3), abs=2.2)  # a beat
 
 
 def test_an_own_tap_floor_lies_22_db_under_loud_taps_and_is_the_noise_floor_elsewhere():

@@ -1,15 +1,18 @@
-"""Hold a network's ends to what a listener could hear at the taps' place in each pulse."""
+"""Hold a network's ends to what a listener could hear, where the ridge cannot.
+
+That is with no cuff, an unclear ridge or an irregular pulse, and for weights with windows on the pulse's
+peak, to whose ends labs have fitted calibrations. The thresholds were set on the trials of docs/accuracy.md.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from korotkoff.pressure.checks import CLEAR_CONTRAST_DB, IRREGULAR, irregularity
-from korotkoff.pressure.decode import AUDIBLE_DB, Run
+from korotkoff.pressure.decode import AUDIBLE_DB, SILENT_CHANCE, Run
 from korotkoff.recording import Floats
 from korotkoff.signals.sound.level import TapTrack
 
-SILENT_CHANCE = 0.3  # against being an end, but cheap to bridge
 SURE = 0.95  # a first tap may come later in its pulse than the level is followed
 FULL_TAP_DB, FULL_CHANCE = 6.0, 0.99  # under the usual tap
 RARE_STRAYS = 0.1  # of the beats

@@ -488,9 +488,10 @@ def cross_examine(
     return [*_check_cut_short(ends, envelope), *_check_carried_on(ends, envelope), *muffled]
 
 
-def lies_on(ridge: Ridge, probabilities: Floats, run: Run) -> bool:
-    """Whether the sounds that the detector heard are those of the ridge."""
-    return bool(np.average(ridge.is_on[run.beats], weights=probabilities[run.beats] ** 4) >= ON_RIDGE_SHARE)
+def lies_on(ridge: Ridge, taps: TapTrack, run: Run) -> bool:
+    """Whether the run's sounds are those of the ridge. The louder a beat, the more it counts."""
+    weights = np.maximum(taps.level_db[run.beats], 1) ** 2
+    return bool(np.average(ridge.is_on[run.beats], weights=weights) >= ON_RIDGE_SHARE)
 
 
 def check_step(pulses: CuffPulses, sound: Signal, ridge: Ridge | None) -> Finding | None:

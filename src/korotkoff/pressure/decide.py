@@ -93,17 +93,18 @@ def _decode(heard: ScoredSound, pulses: CuffPulses | None) -> DecodedRun | Findi
     levels = band_levels(heard.sound.between(beat_s[0] - 0.5, beat_s[-1] + 0.5))
     taps = track_taps(levels[0], beat_s, TAP_REACH_S, run.beats)
     found = pulses and find_ridge(heard.sound, np.interp(beat_s, pulses.time_s, steepest_rises_s(pulses)))
-    ridge = found if found and checks.lies_on(found, heard.probabilities, run) else None
+    ridge = found if found and checks.lies_on(found, taps, run) else None
     if not ridge and checks.has_taps(taps, run) and found and checks.may_be_coincidence(taps, run):
         return LOST_IN_NOISE
     if pulses and (why := check_step(pulses, heard.sound, ridge)):
         return why
+    if heard.has_own_clock:  # two recorders drift apart, which tilts the ridge
+        ridge = None
     # With an irregular pulse only some beats sound near each end, and each at a delay of its own.
-    is_irregular = checks.irregularity(beat_s[run.beats]) > checks.IRREGULAR
-    if heard.mending == "audible" or (heard.mending == "ridge" and is_irregular):
-        run = best_run(as_audible(heard.probabilities, taps, run, beat_s))
-    elif heard.mending == "ridge" and ridge:
+    if heard.mending == "ridge" and ridge and checks.irregularity(beat_s[run.beats]) <= checks.IRREGULAR:
         run = best_run(with_ridge(heard.probabilities, ridge))
+    elif heard.mending != "nothing":
+        run = best_run(as_audible(heard.probabilities, taps, run, beat_s))
     if ridge:
         reach_s = min(RIDGE_REACH_S + 2 * ridge.jitter_s, TAP_REACH_S)
         taps = taps_near(levels[0], ridge.rise_s + ridge.curve_s, reach_s)
@@ -111,8 +112,7 @@ def _decode(heard: ScoredSound, pulses: CuffPulses | None) -> DecodedRun | Findi
         return NO_TAPS
     if overall(dropouts := list(checks.check_dropouts(taps, run))) == "rejected":
         return dropouts[0]
-    # Two recorders' clocks drift apart, which tilts the ridge.
-    return DecodedRun(run, taps, levels, None if heard.has_own_clock else ridge)
+    return DecodedRun(run, taps, levels, ridge)
 
 
 def _check_sound(heard: ScoredSound, decoded: DecodedRun) -> list[Finding]:
