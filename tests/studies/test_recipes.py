@@ -70,6 +70,31 @@ def test_one_run_cannot_pass_for_two_seeds(cli, root):
     refused(cli("compare", "large*", "--over", "seed", "--root", root), "matches no evaluated run")
 
 
+NET, RELEASED = {"_target_": "nets.Net"}, {"recordings": "digest"}
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "sizes"),
+    [
+        (
+            {"settings": {"model.network": NET}},
+            {"settings": {"model.network": NET | {"dropout": 0.5}}},
+            [1, 1],
+        ),
+        ({"settings": RELEASED}, {"settings": RELEASED | {"model.schedule.shortcuts": True}}, [1, 1]),
+        ({"settings": RELEASED}, {"settings": RELEASED | {"model.schedule.shortcuts": False}}, [2]),
+        ({}, {"settings": {}}, [1, 1]),  # results of the first release, without their checkpoints
+        ({"settings": {}, "checkpoint": "a/final.ckpt"}, {"settings": {}, "checkpoint": "b/final.ckpt"}, [2]),
+    ],
+)
+def test_only_runs_known_to_differ_in_their_seeds_alone_are_one_recipe(cli, tmp_path, first, second, sizes):
+    for seed, summary in enumerate((first, second)):
+        seeded = {"settings": summary["settings"] | {"seed": seed}} if summary else {}
+        write_run(tmp_path, f"run{seed}", **summary | seeded)
+    (found,) = cli("compare", "run*", "--over", "seed", "--root", tmp_path, "--json").json
+    assert [len(recipe["runs"]) for recipe in found["recipes"]] == sizes
+
+
 @pytest.mark.parametrize(
     ("subjects", "seeds", "seed_sd"), [(20, 3, 0.0), (20, 3, 1.0), (140, 3, 0.3), (140, 5, 1.0)]
 )

@@ -35,8 +35,9 @@ def _with_stored_settings(run: RunResults) -> RunResults:
     if folds and "settings" not in run.summary and not run.summary.get("checkpoint"):
         with suppress(KorotkoffError, ModuleNotFoundError):  # the results stand without them
             from korotkoff.network.checkpoint import load_checkpoint
+            from korotkoff.studies.results import with_later_keys
 
-            return replace(run, settings=run.settings | load_checkpoint(folds[0]).run)
+            return replace(run, settings=run.settings | with_later_keys(load_checkpoint(folds[0]).run))
     return run
 
 

@@ -19,18 +19,12 @@ from korotkoff.learn.folds import marked_side, read_marks
 from korotkoff.learn.settings import Settings
 from korotkoff.network.checkpoint import FINAL, Checkpoint, Fold, load_checkpoint, load_tensors
 from korotkoff.simulate.conditions import VERSION
+from korotkoff.studies.results import BEFORE_THE_KEY_EXISTED
 
 RESTART = "Delete it to start that fold again"
 SHORTCUTS = "model.schedule.shortcuts"
 SIMULATOR = "data.simulated.version"
 NODES = ("network", "frontend", "loss", "optimiser")  # each is one setting, whatever keys it has
-BEFORE_THE_KEY_EXISTED = {
-    **dict.fromkeys(("room_noise", "marks", "data.training_subjects", "trainer.callbacks"), None),
-    **dict.fromkeys(("model.network", "model.loss", "model.optimiser"), None),
-    **{SHORTCUTS: False, "data.split_seed": 0, "trainer.accumulate_grad_batches": 1},
-    **{"model.frontend": "stft", "model.framing.centre": "peak"},
-    **{"model.sizes.template": False, "model.sizes.tracking": 0},
-}
 
 
 def fold_name(fold: Fold) -> str:

@@ -249,10 +249,19 @@ def _differences(baseline: RunResults, other: RunResults, is_checked: bool) -> d
 
 
 def differing_settings(runs: Sequence[RunResults]) -> dict[str, dict[str, Any]]:
-    """A setting that only one run has, such as a size of its own network, is no difference."""
+    """Find the settings that differ. One that a run lacks, as a size of another network, is no difference.
+
+    An argument that only some runs give to the same class is one, as the others have that class's default.
+    """
     differing = {}
     for key in dict.fromkeys(key for run in runs for key in run.settings):
-        values = {run.name: run.settings[key] for run in runs if key in run.settings}
+        node = key.rpartition(".")[0]
+        classes = [run.settings[node] for run in runs if key in run.settings and node in run.settings]
+        values = {
+            run.name: run.settings.get(key, "default")
+            for run in runs
+            if key in run.settings or run.settings.get(node) in classes
+        }
         if any(value != next(iter(values.values())) for value in values.values()):
             differing[_SPOKEN.get(key, key)] = values
     return differing

@@ -173,13 +173,20 @@ def _keys(over: Sequence[str], runs: Sequence[RunResults]) -> tuple[str, ...]:
     return tuple(keys)
 
 
+def _is_one_recipe(first: RunResults, other: RunResults, over: Sequence[str]) -> bool:
+    """Whether two runs differ only in `over`. One whose settings are unknown stands alone."""
+    differing = set(differing_settings([first, other]))
+    if not differing.isdisjoint(over) and all(run.summary.get("checkpoint") for run in (first, other)):
+        differing.discard("scored with")  # each seed's final model is a file of its own
+    return differing <= set(over) and all(key in run.settings for run in (first, other) for key in over)
+
+
 def _grouped(runs: Sequence[RunResults], over: Sequence[str]) -> list[list[RunResults]]:
     groups: list[list[RunResults]] = []
     for run in runs:
-        group = next(
-            (each for each in groups if differing_settings([each[0], run]).keys() <= set(over)), None
-        )
-        if twin := next((other for other in group or () if not differing_settings([other, run])), None):
+        group = next((each for each in groups if _is_one_recipe(each[0], run, over)), None)
+        twins = (other for other in group or () if differing_settings([other, run]).keys().isdisjoint(over))
+        if twin := next(twins, None):
             raise KorotkoffError(
                 f"{twin.name} and {run.name} have the same settings and {' and '.join(over)}",
                 "Leave one out, or it would count as another seed that agrees with the first",

@@ -24,6 +24,14 @@ SWEEP_NOTE = "results.txt"
 ENDS = ("sbp", "dbp")
 _PRESSURES = [f"{end}{suffix}" for end in ENDS for suffix in ("", "_reference", "_unchecked")]
 _CLOCKS = ("beat", "time_s", "cuff_mmhg")
+# What a run of an earlier release was trained with, for each setting that came later.
+BEFORE_THE_KEY_EXISTED = {
+    **dict.fromkeys(("room_noise", "marks", "data.training_subjects", "trainer.callbacks"), None),
+    **dict.fromkeys(("model.network", "model.loss", "model.optimiser"), None),
+    **{"model.schedule.shortcuts": False, "data.split_seed": 0, "trainer.accumulate_grad_batches": 1},
+    **{"model.frontend": "stft", "model.framing.centre": "peak"},
+    **{"model.sizes.template": False, "model.sizes.tracking": 0},
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +144,13 @@ def _recordings(path: Path, beats: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{name: first_beats[name] for name in ("repeat", "fold") if name not in table})
 
 
+def with_later_keys(run: dict[str, Any]) -> dict[str, Any]:
+    """Add to a trained run's settings those that its release lacked, so that a change in them shows."""
+    is_sequence = run.get("model.name") == "sequence"
+    later = {key: value for key, value in BEFORE_THE_KEY_EXISTED.items() if is_sequence or "sizes" not in key}
+    return run | {key: value for key, value in later.items() if key not in run and "recordings" in run}
+
+
 def read_results(folder: Path, name: str) -> RunResults:
     summary, beats = _summary(folder / "summary.json"), _beats(folder / "beats.csv")
     recordings = _recordings(folder / "readings.csv", beats)
@@ -147,7 +162,7 @@ def read_results(folder: Path, name: str) -> RunResults:
         "scored with": summary.get("checkpoint") or "its own folds",
         "trained on": summary.get("trained_on"),
         "dbp_phase": summary.get("dbp_phase"),
-        **summary.get("settings", {}),
+        **with_later_keys(summary.get("settings", {})),
     }
     for key, node in [(key, value) for key, value in settings.items() if isinstance(value, dict)]:
         arguments = {f"{key}.{name}": value for name, value in node.items() if name != "_target_"}
