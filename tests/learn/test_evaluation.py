@@ -368,6 +368,24 @@ def test_the_card_says_which_calibration_is_in_use(root, case):
         assert "There are none yet" in card
 
 
+def test_a_card_with_the_users_words_is_never_lost(root):
+    path, settings = root / "checkpoints/default/model_card.md", settings_in(root)
+    ours = path.read_text()
+    for text in (ours.replace("research", "our study"), ours + "Ethics: 12/34\n", "# Mine\n"):
+        path.write_text(text)
+        assert describe_final(settings) is None and path.read_text() == text
+    path.write_text(released := ours.partition("\n<!--")[0].replace("research", "our study"))
+    assert describe_final(settings).read_text() == ours
+    assert path.with_name("model_card.earlier.md").read_text() == released
+
+
+def test_subjects_of_another_cohort_whom_no_fold_may_score_are_named(root):
+    for fold in (1, 2):
+        fold_path(root / "checkpoints/default", fold).unlink()
+    plan = plan_evaluation(settings_in(root, "data.simulated.subjects=22"))
+    assert len(plan.sources) == 8 and plan.warnings[0].startswith("14 subjects, such as sim0-0")
+
+
 def test_subjects_that_a_starting_checkpoint_met_do_not_calibrate(root):
     folder, settings = root / "checkpoints/default", settings_in(root)
     subjects = load_checkpoint(folder / "fold0.ckpt").subjects

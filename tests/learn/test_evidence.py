@@ -112,7 +112,8 @@ def test_a_function_is_evaluated_and_explained(tmp_path, monkeypatch):
     for name, bpm in (("a", 60), ("b", 80)):
         write_recording(deflation(bpm=bpm), tmp_path / f"{name}.csv")
     (tmp_path / "m.csv").write_text(
-        "file,subject,sbp,dbp,Sex,age\na.csv,a,124,78,F,30\nb.csv,b,124,78,M,50\n"
+        "file,subject,sbp,dbp,Sex,age,split\na.csv,a,124,78,F,30,test\nb.csv,b,124,78,M,50,\n"
+        "a.csv,c,124,78,F,30,validation\nb.csv,c,124,78,F,30,\n"
     )
     run = f"root={tmp_path}", f"data.manifest={tmp_path / 'm.csv'}"
     with pytest.raises(KorotkoffError, match="Did you mean age"):
@@ -126,6 +127,12 @@ def test_a_function_is_evaluated_and_explained(tmp_path, monkeypatch):
                 float((row["low"], row["high"]) == heard), abs=0.06
             )
     assert [group["level"] for group in summary["groups"]["sex"]] == ["F", "M"]
+    assert [(each["level"], each["subjects"]) for each in summary["groups"]["split"]] == [
+        ("test", 1),
+        ("not given", 1),
+    ]
+    footer = "korotkoff evaluate name=default data.manifest=m.csv explain=true by=sex</code>"
+    assert footer in (evaluation.folder / "report.html").read_text("utf-8")
     assert next(row for row in summary["cohort"] if row["variable"] == "age")["mean"] == 40
 
     energy = korotkoff.evaluate(*run, "checkpoint=energy")

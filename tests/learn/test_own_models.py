@@ -17,9 +17,15 @@ import korotkoff
 from korotkoff import KorotkoffError, measure
 from korotkoff.bundled import find_weights
 from korotkoff.learn import callbacks
+from korotkoff.learn import train as training
 from korotkoff.learn.config import compose
+from korotkoff.learn.evaluate.score import plan_evaluation
+from korotkoff.learn.no_effect import idle_lengths, idle_settings, overruled
 from korotkoff.network.checkpoint import load_checkpoint, save_checkpoint
+from korotkoff.network.export import to_onnx
+from korotkoff.network.model import Model
 from korotkoff.pressure.detectors import _from_file
+from korotkoff.signals.sound.frames import Framing
 
 COHORT = [item for item in TINY if item.startswith("data")]
 SHORT = ["model.schedule.batch_size=16", "model.schedule.round_steps=3", "trainer.max_steps=6", "trainer=cpu"]
@@ -38,6 +44,17 @@ class Net(nn.Module):
         self.head = nn.LazyLinear(outputs)
     def forward(self, images):
         return self.head(self.body(images).view(len(images), -1)).squeeze()
+
+def pretrained(width):
+    return Net(width).eval()
+
+class Spectra(nn.Linear):
+    def forward(self, waves):
+        return super().forward(torch.fft.rfft(waves).abs())
+
+class Halt(lightning.Callback):
+    def on_train_batch_end(self, trainer, module, outputs, batch, number):
+        trainer.should_stop = number == 2
 
 class Filters(nn.Conv1d):
     def forward(self, waves):
@@ -184,11 +201,78 @@ def test_their_front_end_loss_optimiser_and_callback_all_take_part(cli, home):
         ("model.frontend=waveform", "(5, 1, 2000)"),
         ("model.loss={_target_:their_nets.Spoilt,after:0}", "not finite"),
         ("model.loss={_target_:their_nets.Spoilt,after:2}", "not finite"),
+        (
+            "trainer.callbacks=[{_target_:lightning.pytorch.callbacks.EarlyStopping,monitor:val_loss}]",
+            "Choose from validation/loss",
+        ),
     ],
 )
 def test_a_faulty_part_gets_one_message_and_nothing_is_saved(cli, home, override, phrase):
     refused(cli("train", *own("model=theirs", "name=faulty", override)), phrase)
     assert not list(home.glob("checkpoints/faulty/f*"))
+
+
+def test_a_network_that_comes_in_eval_mode_learns_after_a_resume(cli, home, trained):
+    path, run = home / "checkpoints/eval/fold0.ckpt", own("model=theirs", "name=eval")
+    run.append("model.network._target_=their_nets.pretrained")
+    shutil.copy(train_and_keep_rounds(cli, path, *run)[1], path.with_suffix(".resume"))
+    path.unlink()
+    assert "resuming" in cli("train", *run).stderr and distance(path, trained[0]) == 0
+
+
+def test_a_callback_may_stop_within_a_step_and_a_new_run_replaces_a_stale_dealing(cli, home):
+    (table := home / "checkpoints/halt/subject_folds.csv").parent.mkdir(parents=True)
+    table.write_text("subject,fold\ngone,0\n")
+    run = own("model=theirs", "name=halt", "trainer.accumulate_grad_batches=2")
+    assert cli("train", *run, "trainer.callbacks=[{_target_:their_nets.Halt}]").status == 0
+    assert len(pd.read_csv(table)) == 6
+
+
+def test_a_last_sigmoid_is_pointed_out(monkeypatch):
+    warnings = []
+    monkeypatch.setattr(training.log, "warning", lambda text, *parts: warnings.append(text % parts))
+    layers = ",".join(
+        f"{{_target_:torch.nn.{n}}}" for n in ("Flatten", "LazyLinear,out_features:1", "Sigmoid")
+    )
+    training._try_parts(compose([f"model.network={{_target_:torch.nn.Sequential,_args_:[{layers}]}}"]), None)
+    assert "ends in a Sigmoid" in warnings[0]
+
+
+def test_fine_tuning_keeps_their_nodes_and_their_experiment_and_says_what_it_overrules(home):
+    (home / "conf/experiment").mkdir()
+    (home / "conf/experiment/tune.yaml").write_text(
+        "# @package _global_\ncheckpoint: sequence\n"
+        "model: {schedule: {epochs: 77}, framing: {window_s: 0.5}}\n"
+    )
+    settings = compose(
+        ["--config-dir=conf", "experiment=tune", "model.loss={_target_:torch.nn.SoftMarginLoss}"]
+    )
+    assert (settings.model.name, settings.model.schedule.epochs) == ("sequence", 77)
+    assert settings.model.loss == {"_target_": "torch.nn.SoftMarginLoss"}
+    adopted = replace(
+        settings.model, framing=replace(settings.model.framing, window_s=1.0, scaling="own-tap")
+    )
+    (warning,) = overruled(settings, adopted)
+    assert warning.startswith("model.framing.window_s=0.5 has no effect")
+
+
+def test_an_exporter_that_fails_prints_nothing(home, capfd):
+    node = {"_target_": "their_nets.Spectra", "in_features": 1001, "out_features": 1}
+    model = Model(
+        "spectra",
+        {},
+        Framing(),
+        {"_target_": "torch.nn.Sequential", "_args_": [node, {"_target_": "torch.nn.Flatten"}]},
+        "waveform",
+    )
+    assert isinstance(next(to_onnx(model, {})), Exception) and not capfd.readouterr().out
+
+
+def test_each_point_of_a_sweep_gets_a_name_that_a_folder_can_have(cli, home, monkeypatch):
+    names = []
+    monkeypatch.setattr(training, "train", lambda settings: names.append(settings.name) or [])
+    assert cli("train", "-m", f"name=a,{'b' * 250}", "seed=0,1").status == 0
+    assert names[:2] == ["a_seed-0", "a_seed-1"] and len(set(names)) == 4 and len(names[3]) < 255
 
 
 def test_accumulated_batches_make_the_steps_of_one_large_batch(home):
@@ -216,8 +300,6 @@ def test_accumulated_batches_make_the_steps_of_one_large_batch(home):
     ],
 )
 def test_a_setting_with_no_effect_is_explained(overrides, phrase):
-    from korotkoff.learn.no_effect import idle_lengths, idle_settings
-
     warnings = [*idle_lengths(compose(overrides), 10), *idle_settings(compose(overrides))]
     assert [phrase in warning for warning in warnings] == ([True] if phrase else [])
 
@@ -235,6 +317,14 @@ def test_a_manifests_own_split_is_what_trains_and_what_is_tested(cli, home):
         [*table["subject"][1::2]],
     ]
     assert set(korotkoff.evaluate("name=split").beats["subject"]) == set(subjects["test"])
+    model = load_checkpoint(path := home / "checkpoints/split/fold0.ckpt")
+    released = replace(model, run={key: value for key, value in model.run.items() if key != "marks"})
+    save_checkpoint(
+        replace(released, subjects=subjects | {"test": [*table["subject"]]}),
+        home / "checkpoints/old" / path.name,
+    )
+    plan = plan_evaluation(compose(["name=old"], "evaluate"))
+    assert len(plan.sources) == 4 and "ignored the split column" in plan.warnings[0]
     table.assign(split=["test", "test", "train", "train"]).to_csv("study/manifest.csv", index=False)
     refused(cli("train", *run, "fold=1"), "other fold or split columns")
 
@@ -269,6 +359,20 @@ def test_a_search_minimises_the_validation_loss(cli, home):
         in outcome.stdout
     )
     assert not list(home.glob("results/search*"))
+
+
+def test_a_search_that_a_config_starts_gives_one_message_for_a_fault(cli, home):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    (home / "conf/tuning").mkdir()
+    (home / "conf/tuning/search.yaml").write_text(
+        "# @package _global_\ndefaults: [{override /hydra/sweeper: optuna}]\n"
+        "hydra: {mode: MULTIRUN, sweeper: {n_trials: 1, params: {model.network.outputs: 'choice(2,3)'}}}\n"
+    )
+    run = own("model=theirs", "+tuning=search", "name=unfit")
+    refused(cli("train", *run), "Add that argument to its node")
+    path = home / "conf/tuning/search.yaml"
+    path.write_text(path.read_text().replace("model.network", "+model.network"))
+    refused(cli("train", *run), "one logit a beat")
 
 
 def test_the_papers_recipe_has_none_of_our_additions():

@@ -12,7 +12,7 @@ from training_runs import FOUR_ROUNDS, LIVELY, STEADY, TINY, distance, same_weig
 
 import korotkoff
 from korotkoff.bundled import find_weights
-from korotkoff.network.checkpoint import load_checkpoint
+from korotkoff.network.checkpoint import load_checkpoint, load_tensors
 
 
 def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(cli, server, tmp_path):
@@ -50,6 +50,20 @@ def test_two_processes_finish_what_one_began_and_score_each_beat_once(cli, quick
     assert load_checkpoint(path).history == pytest.approx(load_checkpoint(unbroken).history, abs=1e-3)
     assert load_checkpoint(path).history["kept_round"] > 2
     assert distance(path, unbroken) < 1e-4
+
+
+def test_two_processes_train_batch_normalisation_and_hand_back_an_error_whole(quick_spawn, tmp_path):
+    layers = ["AvgPool2d,kernel_size:8", "BatchNorm2d,num_features:1", "Flatten", "LazyLinear,out_features:1"]
+    nodes = ",".join(f"{{_target_:torch.nn.{layer}}}" for layer in layers)
+    run = [*FOUR_ROUNDS, f"root={tmp_path}", "trainer=ddp", "trainer.accelerator=cpu"]
+    run.append(f"model.network={{_target_:torch.nn.Sequential,_args_:[{nodes}]}}")
+    (folder := tmp_path / "kept/last.ckpt").mkdir(parents=True)  # so the first round cannot be saved there
+    saving = f"_target_:lightning.pytorch.callbacks.ModelCheckpoint,dirpath:'{folder.parent}',filename:last"
+    with pytest.raises(korotkoff.KorotkoffError) as caught:
+        korotkoff.train(*run, f"trainer.callbacks=[{{{saving},enable_version_counter:false}}]")
+    assert caught.value.where == str(folder) and caught.value.remedy
+    stored = load_tensors(tmp_path / "checkpoints/default/fold0.resume", "")["state_dict"]
+    assert stored["model.network.1.num_batches_tracked"] == 3
 
 
 def test_folds_side_by_side_get_the_weights_of_folds_in_turn(quick_spawn, tmp_path):

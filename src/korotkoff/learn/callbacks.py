@@ -26,7 +26,7 @@ from torchmetrics.functional.classification import binary_confusion_matrix
 
 from korotkoff.errors import KorotkoffError, check_format_version
 from korotkoff.learn.datamodule import Batch
-from korotkoff.learn.module import STOPPING_SCORE, BeatModule
+from korotkoff.learn.module import MONITORED, STOPPING_SCORE, BeatModule
 from korotkoff.learn.optimiser import WARM_UP_SHARE, StepSchedule, plan_rounds
 from korotkoff.learn.runs import RESTART, resume_path
 from korotkoff.learn.settings import Settings
@@ -249,17 +249,32 @@ def _layer_table(layers: list[Layer]) -> str:
     return "\n".join(["| Layer | Kind | Output for a beat | Weights |", "|---|---|---|---|", *rows])
 
 
-def own_callbacks(settings: Settings) -> list[Callback]:
+def _check_monitors(callbacks: list[Callback], validates: bool) -> None:
+    """Refuse a score that nothing will log. A callback that is not Lightning's may log any."""
+    if not all(type(each).__module__.startswith("lightning.") for each in callbacks):
+        return
+    scores = [f"validation/{name}" for name in MONITORED if validates]
+    for each in callbacks:
+        monitor = getattr(each, "monitor", None)
+        if monitor not in (None, "epoch", "step", *scores) and not str(monitor).startswith("lr-"):
+            raise KorotkoffError(
+                f"{type(each).__name__} monitors {monitor}, which this training does not give",
+                f"Choose from {', '.join(scores)}" if scores else "Mark some subjects validation in split",
+            )
+
+
+def own_callbacks(settings: Settings, validates: bool = True) -> list[Callback]:
     """Build `trainer.callbacks`."""
     callbacks = [build(node) for node in settings.trainer.callbacks or []]
     if wrong := [type(each).__name__ for each in callbacks if not isinstance(each, Callback)]:
         raise KorotkoffError(f"trainer.callbacks holds a {wrong[0]}", "Name subclasses of lightning.Callback")
+    _check_monitors(callbacks, validates)
     return callbacks
 
 
 def choose_callbacks(settings: Settings, best: KeepBest, has_bar: bool, validates: bool) -> list[Callback]:
     """List ours and the user's. Their rule for stopping on the validation loss takes the place of ours."""
-    theirs, stopping = own_callbacks(settings), stopping_rule(settings.model.schedule.patience)
+    theirs, stopping = own_callbacks(settings, validates), stopping_rule(settings.model.schedule.patience)
     is_ours = validates and all(each.state_key != stopping.state_key for each in theirs)
     requeue = [AwaitRequeue()] if os.environ.get("SUBMITIT_EXECUTOR") else []
     return [Report(best, has_bar), *([stopping] if is_ours else []), *theirs, best, *requeue]
@@ -267,7 +282,9 @@ def choose_callbacks(settings: Settings, best: KeepBest, has_bar: bool, validate
 
 def _add_training_curves(board: Any, module: BeatModule, step: int, accumulated: int) -> None:
     """Fetch the steps' scores from the device only now, so that no step waits for it."""
-    scores = torch.stack(module.step_scores).cpu().view(-1, accumulated, 2).mean(1)
+    if not (whole := len(module.step_scores) // accumulated):  # a callback may stop in the middle of a step
+        return
+    scores = torch.stack(module.step_scores[: whole * accumulated]).cpu().view(-1, accumulated, 2).mean(1)
     step -= len(scores)
     for part in scores.split(STEPS_A_POINT):
         step += len(part)

@@ -197,7 +197,9 @@ def _listed(value: object) -> object:
     return [] if value is None else value if isinstance(value, list) else [value]
 
 
-def to_settings(config: DictConfig, given: Collection[str] = (), folders: Sequence[str] = ()) -> Settings:
+def to_settings(
+    config: DictConfig, given: Mapping[str, str] | None = None, folders: Sequence[str] = ()
+) -> Settings:
     """Type a config. What its own nodes name is trusted, and so is what the models in `folders` name."""
     values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     model, trainer = values["model"], values["trainer"]
@@ -211,7 +213,7 @@ def to_settings(config: DictConfig, given: Collection[str] = (), folders: Sequen
     named = [model.get("network"), model.get("frontend"), *(nodes for _, nodes in _own_models(folders))]
     values["trust"] = [*cast(list, _listed(values.get("trust"))), *dict.fromkeys(targets_in(named))]
     values["by"] = _listed(values.get("by"))
-    return replace(_typed(Settings, values), given=frozenset(given))
+    return replace(_typed(Settings, values), given=dict(given or {}))
 
 
 def _own_models(folders: Sequence[str]) -> Iterator[tuple[str, list[Any]]]:
@@ -281,9 +283,11 @@ def hydra_in_our_words(arguments: Sequence[str], config_name: str) -> Iterator[N
         yield
     except (HydraException, OmegaConfBaseException) as error:
         cause = " ".join(str(error).split("\n\nConfig search path")[0].split("\nSee http")[0].split())
+        is_new_argument = NODE_KEYS.search(cause) and " To append" in cause
         cause = re.sub(r" To append to your config.*| (reference|object)_type=\S*", "", cause)
         mistake = find_mistake(arguments, known_keys(arguments, config_name))
-        raise mistake or KorotkoffError(cause, SEE_HELP) from error
+        remedy = "Add that argument to its node, or put + before its key" if is_new_argument else SEE_HELP
+        raise mistake or KorotkoffError(cause, remedy) from error
 
 
 def config_folders(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -326,11 +330,12 @@ def training_settings(config: DictConfig, given: dict[str, str], folders: Sequen
     name = _config_for(load_checkpoint(find_weights(settings.checkpoint)).network, folders)
     if name and name != config.model.name:
         values = cast(dict, OmegaConf.to_container(config))
-        values["model"] = OmegaConf.to_container(
-            compose_config([f"model={name}"], "train", False, folders).model
-        )
-        config = OmegaConf.create(values)
-        config.merge_with_dotlist([f"{key}={value}" for key, value in given.items() if key[:6] == "model."])
+        changes = [f"++{key}={value or 'null'}" for key, value in given.items() if key.startswith("model.")]
+        # Our presets' schedules are for pan2017. The user's own may be for this very checkpoint.
+        if any(Path(folder, "experiment", f"{given.get('experiment')}.yaml").exists() for folder in folders):
+            changes.append(f"experiment={given['experiment']}")
+        theirs = compose_config([f"model={name}", *changes], "train", False, folders).model
+        config = OmegaConf.create(values | {"model": OmegaConf.to_container(theirs)})
     return to_settings(config, given, folders)
 
 

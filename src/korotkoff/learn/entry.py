@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import hashlib
 import logging
 import math
 import os
@@ -46,6 +47,7 @@ from korotkoff.studies.results import note_results
 
 PARENTS_GPUS = "KOROTKOFF_PARENTS_GPUS"
 FOLLOW_EVERY_S = 1.0
+LONGEST_NAME_BYTES = 255  # of a folder, on the usual file systems
 log = logging.getLogger(__name__)
 
 
@@ -152,6 +154,14 @@ def _overrides_in(arguments: Sequence[str]) -> list[str]:
     return [argument for argument in config_folders(arguments)[1] if "=" in argument and argument[0] != "-"]
 
 
+def _joined(*parts: str) -> str:
+    """Make a folder's name. That of a search over many settings is cut short, and ends in its digest."""
+    if len(name := "_".join(parts).encode()) <= LONGEST_NAME_BYTES:
+        return name.decode()
+    start = name[: LONGEST_NAME_BYTES // 2].decode(errors="ignore")
+    return f"{start}_{hashlib.sha256(name).hexdigest()[:8]}"
+
+
 def _named_for_sweep(settings: Settings, given: dict[str, str], arguments: Sequence[str]) -> Settings:
     """Name each point of a sweep as its own run, by its swept values, and note it in the sweep's folder."""
     if (runtime := HydraConfig.get()).mode != RunMode.MULTIRUN:
@@ -162,11 +172,10 @@ def _named_for_sweep(settings: Settings, given: dict[str, str], arguments: Seque
         for key, value in given.items()
         if key in swept - {"fold", "root", "name", "out"}
     ]
-    if "name" not in swept:
-        settings = replace(settings, name="_".join([settings.name, *parts]))
+    settings = replace(settings, name=_joined(settings.name, *parts))
     if settings.out and "out" not in swept:
         settings = replace(
-            settings, out="_".join([settings.out, *([settings.name] if "name" in swept else parts)])
+            settings, out=_joined(settings.out, *([settings.name] if "name" in swept else parts))
         )
     note_results(Path(runtime.runtime.output_dir), settings.folder("results"))
     return settings
@@ -280,7 +289,7 @@ def _run(
             with within_memory():
                 return job(config, for_hydra)
         except Exception as error:
-            if is_sweep:
+            if HydraConfig.get().mode == RunMode.MULTIRUN:  # by -m, or by the config's hydra.mode
                 raise
             errors.append(error)  # raised past Hydra, which would print a heading of its own
             return None

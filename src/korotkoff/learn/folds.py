@@ -63,6 +63,11 @@ def marked_side(source: RecordingSource) -> str | None:
     return SIDES.get(text.lower())
 
 
+def sides_named(sources: Iterable[RecordingSource]) -> set[str | None]:
+    """List the sides that the `split` column names, with None for any other cell. Nothing is refused."""
+    return {SIDES.get(_cell(source, "split").lower()) for source in sources}
+
+
 def _marked_fold(source: RecordingSource) -> int | None:
     if not (text := _cell(source, "fold")):
         return None

@@ -25,6 +25,7 @@ from korotkoff.network.targets import Node, build
 
 LARGEST_GRADIENT = 1.0
 STOPPING_SCORE = "validation/loss"
+MONITORED = ("loss", "accuracy", "auroc")  # logged under validation/, for callbacks
 
 
 class DivergedError(KorotkoffError):
@@ -74,6 +75,7 @@ class BeatModule(LightningModule):
         if self.settings.schedule.shortcuts:
             widen_first_weights(model.network)
         hardware.lay_out(model)
+        model.train()  # a pretrained network may come in eval mode, and Lightning would leave it so
 
     @property
     def scaler(self) -> torch.amp.GradScaler | None:
@@ -169,5 +171,5 @@ class BeatModule(LightningModule):
             "auroc": float(binary_auroc(self.logits.sigmoid(), self.labels)) if both_classes else math.nan,
             "beats": float(times_scored.sum()),
         }
-        for name in ("loss", "accuracy", "auroc"):  # for callbacks to monitor
+        for name in MONITORED:
             self.log(f"validation/{name}", self.scores[name], logger=False)

@@ -4,7 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import asdict
+from typing import cast
 
+from omegaconf import OmegaConf
+
+from korotkoff.bundled import shipped_folder
 from korotkoff.learn.runs import flatten
 from korotkoff.learn.settings import ModelSettings, Settings
 
@@ -67,11 +71,15 @@ def idle_lengths(settings: Settings, epoch_batches: int) -> Iterator[str]:
 def overruled(settings: Settings, adopted: ModelSettings) -> Iterator[str]:
     """Explain the keys of the network and its images that a starting checkpoint overrules."""
     asked, used = (flatten("model", asdict(model)) for model in (settings.model, adopted))
+    path, given = (
+        shipped_folder("conf") / "model" / f"{settings.model.name}.yaml",
+        settings.given.keys() - {"model"},
+    )
+    is_ours = not settings.model.network and path.exists()
+    ours = flatten("model", cast(dict, OmegaConf.to_container(OmegaConf.load(path)))) if is_ours else {}
     for key, value in asked.items():
-        is_given = any(
-            f"{key}.".startswith(f"{g}.") or g.startswith(f"{key}.") for g in settings.given - {"model"}
-        )
-        if used.get(key) != value and (is_given or settings.model.network):
+        is_given = any(f"{key}.".startswith(f"{g}.") or g.startswith(f"{key}.") for g in given)
+        if used.get(key) != value and (is_given or key not in ours or ours[key] != value):
             yield (
                 f"{key}={value} has no effect: fine-tuning keeps the checkpoint's, which is {used.get(key)}. "
                 "To change it, train without checkpoint="

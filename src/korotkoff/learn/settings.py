@@ -153,7 +153,7 @@ class TrainerSettings:
 
 @dataclass(frozen=True)
 class Settings:
-    """A whole config. `given` holds the keys that the command line set, and is no key itself."""
+    """A whole config. `given` holds the command line's keys and values, and is no key itself."""
 
     name: str
     root: str
@@ -173,7 +173,7 @@ class Settings:
     explain: bool = False
     out: str | None = None
     dbp_phase: int | None = None
-    given: frozenset[str] = field(default=frozenset(), compare=False)
+    given: dict[str, str] = field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
         _at_least(self, "", seed=0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import signal
 import sys
@@ -65,7 +66,21 @@ from korotkoff.signals.sound.frames import Framing
 
 SIGTERM_STATUS = 143
 DEALING = "subject_folds.csv"
+CARRIED = "korotkoff error: "
 log = logging.getLogger(__name__)
+
+
+class _Trainer(Trainer):
+    """A spawned process hands back only its traceback's text, so the parts of our errors go in a note."""
+
+    def _fit_impl(self, *args: Any, **kwargs: Any) -> None:
+        try:
+            super()._fit_impl(*args, **kwargs)
+        except KorotkoffError as error:
+            if self.world_size > 1:
+                parts = isinstance(error, DivergedError), error.cause, error.remedy, error.where
+                error.add_note(CARRIED + json.dumps(parts))
+            raise
 
 
 @contextmanager
@@ -78,11 +93,11 @@ def _lightning_in_our_words() -> Iterator[None]:
     except SIGTERMException:  # Lightning would exit with status 0, as if the fold were done
         raise SystemExit(SIGTERM_STATUS) from None
     except torch.multiprocessing.ProcessRaisedException as error:
-        for kind in (DivergedError, KorotkoffError):
-            _, ours, message = str(error).strip().rpartition(f"{kind.__name__}: ")
-            if ours:
-                raise kind(message) from error
-        raise
+        _, ours, carried = str(error).strip().rpartition(f"\n{CARRIED}")
+        if not ours:
+            raise
+        has_diverged, *parts = json.loads(carried)
+        raise (DivergedError if has_diverged else KorotkoffError)(*parts) from error
     except SystemExit as error:
         if isinstance(error.__context__, KeyboardInterrupt):  # Lightning turns Ctrl-C into a plain exit
             raise KeyboardInterrupt from None
@@ -118,7 +133,7 @@ def fit(settings: Settings, description: Checkpoint, examples: list[Example], ha
     with _lightning_in_our_words():
         placed = parallelism(options, hardware, bool(settings.model.schedule.shortcuts) or model.is_own)
         placed["plugins"].append(AtomicIO())
-        trainer = Trainer(
+        trainer = _Trainer(
             **placed,
             precision=hardware.precision,  # type: ignore[arg-type]
             max_epochs=data.plan.rounds,
@@ -229,6 +244,8 @@ def _try_parts(settings: Settings, start: Checkpoint | None) -> Model:
             raise KorotkoffError(
                 f"the network {chosen.name} has no weights to train", "Give it a layer that learns"
             )
+        if model.is_own and (last := model.layers()[-1].kind) in ("Sigmoid", "Softmax"):
+            log.warning("%s ends in a %s. It must give logits, so take that layer out", chosen.name, last)
         if chosen.loss:
             own_loss(chosen.loss)
         if chosen.optimiser:
@@ -266,9 +283,9 @@ def _train_fold(
             fit(settings, descriptions[fold], examples, hardware)
 
 
-def _write_dealing(folder: Path, dealt: dict[str, int]) -> None:
-    """Write each subject's fold. All folds of a run share one dealing, so a table that is there stays."""
-    if dealt and not (folder / DEALING).exists():
+def _write_dealing(folder: Path, dealt: dict[str, int], is_new_run: bool) -> None:
+    """Write each subject's fold. All folds of a run share one dealing, so a table of theirs stays."""
+    if dealt and (is_new_run or not (folder / DEALING).exists()):
         write_table(pd.DataFrame(sorted(dealt.items()), columns=["subject", "fold"]), folder / DEALING)
 
 
@@ -281,6 +298,7 @@ def train(settings: Settings) -> list[Path]:
     settings, earlier = _adopt(settings, start) if start else settings, runs_in(folder)
     settings = settle_simulator(settle_shortcuts(settings, earlier), earlier)
     unfinished = [fold for fold in folds if not fold_path(folder, fold).exists()]
+    is_new_run = not any(folder.glob("fold*.ckpt"))
     devices = _devices(settings.trainer, _try_parts(settings, start).gains_from_16_bits, len(unfinished))
     settings = replace(settings, trainer=replace(settings.trainer, folds_at_once=len(devices)))
     data = settings.data
@@ -317,5 +335,5 @@ def train(settings: Settings) -> list[Path]:
 
         describe_final(settings)
     elif unfinished:
-        _write_dealing(folder, deal(sources, data))
+        _write_dealing(folder, deal(sources, data), is_new_run)
     return [fold_path(folder, fold) for fold in folds]

@@ -5,8 +5,11 @@ from __future__ import annotations
 import copy
 import io
 import logging
+import os
+import sys
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
@@ -99,6 +102,20 @@ def _by_torch_export(module: nn.Module, example: tuple[Tensor, Tensor]) -> onnx.
     return exported
 
 
+@contextmanager
+def _without_output() -> Iterator[None]:
+    """Discard standard output. When tracing fails, torch's C++ prints the whole graph there."""
+    sys.stdout.flush()
+    kept, nowhere = os.dup(1), os.open(os.devnull, os.O_WRONLY)
+    try:
+        os.dup2(nowhere, 1)
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+        os.close(nowhere)
+
+
 def to_onnx(model: Model, metadata: Mapping[str, str]) -> Iterator[bytes | Exception]:
     """Export by each of torch's exporters in turn, and yield the file's bytes or the exporter's failure.
 
@@ -110,7 +127,7 @@ def to_onnx(model: Model, metadata: Mapping[str, str]) -> Iterator[bytes | Excep
     exporters = [_by_tracing, *([] if model.uses_context else [_beat_by_beat])]
     for exporter in exporters + ([_by_torch_export] if find_spec("onnxscript") else []):
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings(action="ignore"), _without_output():
                 exported = exporter(_OneRecording(copy.deepcopy(model)).eval(), example)
         except Exception as error:  # their errors share no other base
             yield error

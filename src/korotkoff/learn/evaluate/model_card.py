@@ -5,6 +5,7 @@ Those figures are kept in `held_out.json` beside the checkpoints, as other data 
 
 from __future__ import annotations
 
+import hashlib
 import json
 import logging
 from contextlib import suppress
@@ -102,7 +103,9 @@ def read_held_out(folder: Path) -> HeldOut | None:
         raise KorotkoffError("is damaged, or cannot be read", remedy, path) from error
 
 
-CARD = "model_card.md"
+CARD, EARLIER_CARD = "model_card.md", "model_card.earlier.md"
+FIRST_RELEASES_ENDS = "# Model card of the run", "not a clinical validation.\n"  # it wrote no digest
+SEAL = "\n<!-- korotkoff keeps this card up to date until you edit it: "
 ORIGIN = "held-out folds"  # marks the calibrations that are ours to replace
 log = logging.getLogger(__name__)
 
@@ -188,7 +191,7 @@ def _figures(held_out: HeldOut | None, name: str) -> list[str]:
     folds = held_out.folds - len(held_out.missing_folds)
     accuracy = f"Accuracy {held_out.accuracy:.1%} over {held_out.beats} beats" if held_out.beats else None
     return [
-        "The final model held no one out, so it has no test of its own. These are the figures of "
+        "The final model is not scored here. These are the figures of "
         f"{folds} of the run's {held_out.folds} folds, which were trained in the same way, on their "
         f"{held_out.subjects} held-out subjects ({_data(held_out.data)}). Errors are reading less reference, "
         "as mean ± SD." + (f" {seen}" if held_out.subjects_seen else ""),
@@ -221,6 +224,25 @@ def _card(name: str, final: Checkpoint, held_out: HeldOut | None, intervals: str
     return "\n\n".join(paragraphs) + "\n"
 
 
+def _sealed(card: str) -> str:
+    """End a card with its digest, by which we know that no one has edited it."""
+    return f"{card}{SEAL}{hashlib.sha256(card.encode()).hexdigest()[:16]} -->\n"
+
+
+def _may_replace(path: Path) -> bool:
+    """Whether a card is ours and unedited. One that looks like the first release's is copied aside first."""
+    try:
+        text = path.read_text("utf-8")
+    except (OSError, ValueError):
+        return not path.exists()
+    start, end = FIRST_RELEASES_ENDS
+    if text.startswith(start) and text.endswith(end) and not (copy := path.with_name(EARLIER_CARD)).exists():
+        write_atomic(copy, path.read_bytes())
+        log.warning("%s may hold edits of yours, so it is now kept as %s", path, copy.name)
+        return True
+    return text == _sealed(text.rpartition(SEAL)[0])
+
+
 def describe_final(settings: Settings) -> Path | None:
     """Bring the calibration and the card beside `final.ckpt` up to date. Return the card's path, if any.
 
@@ -232,6 +254,9 @@ def describe_final(settings: Settings) -> Path | None:
     held_out, path = _held_out_for(final, folder), fold_path(folder, FINAL).with_suffix(".calibration.json")
     _update_calibration(path, final, held_out)
     intervals = _intervals(path, final, held_out)
-    write_atomic(folder / CARD, _card(settings.name, final, held_out, intervals))
     log.info("The final model: %s", intervals.replace("`", ""))
+    if not _may_replace(folder / CARD):
+        log.warning("%s holds your own text, and is kept. Move it away to get a current one", folder / CARD)
+        return None
+    write_atomic(folder / CARD, _sealed(_card(settings.name, final, held_out, intervals)))
     return folder / CARD

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import logging
+import shlex
 import shutil
 from contextlib import suppress
 from dataclasses import replace
@@ -38,6 +39,7 @@ from korotkoff.learn.evaluate.readings import (
     worst_first,
 )
 from korotkoff.learn.evaluate.score import EvaluationPlan, Scores, plan_evaluation, score_plan
+from korotkoff.learn.folds import sides_named
 from korotkoff.learn.settings import Settings
 from korotkoff.pressure.detectors import ScoreBeats
 from korotkoff.report.page import write_page
@@ -123,7 +125,8 @@ def _provenance(summary: dict[str, Any], kind: DataKind) -> str:
 
 def _serve_final_model(settings: Settings, scores: Scores, readings: pd.DataFrame) -> list[str]:
     """The results are written by now, so a fault in the folder of checkpoints is only a warning."""
-    if not scores.plan.is_cross_validation:
+    is_aside = settings.out and settings.dbp_phase  # another phase's errors would set its intervals
+    if is_aside or not scores.plan.is_cross_validation:
         return []
     try:
         write_held_out(settings.folder("checkpoints"), scores, readings)
@@ -154,13 +157,29 @@ def _summarise(
     return found
 
 
+def _grouping(settings: Settings, plan: EvaluationPlan) -> list[str]:
+    """Add `split` to `by` where subjects marked test are pooled with others, so they can be read alone."""
+    is_pooled = sides_named(plan.sources) >= {"test", None}
+    is_asked = any(column.strip().casefold() == "split" for column in settings.by)
+    return [*settings.by, *(["split"] if is_pooled and not is_asked else [])]
+
+
+def _arguments(settings: Settings) -> str:
+    """Give the overrides for the page's footer, with each file by its name alone."""
+    files = {"checkpoint": settings.checkpoint, "data.manifest": settings.data.manifest}
+    shown = {"name": "", **settings.given} | {"name": shlex.quote(settings.name)}
+    shown |= {key: shlex.quote(Path(path).name) for key, path in files.items() if path and key in shown}
+    places = ("root", "data.cache", "room_noise")
+    return " ".join(f"{key}={value}" for key, value in shown.items() if key not in places)
+
+
 def evaluate_run(settings: Settings, function: ScoreBeats | None = None) -> str:
     """Write `results/RUN`, and return a few lines for the terminal. `function` is a user's own detector."""
     folder, plan = settings.folder("results"), plan_evaluation(settings, function)
     check_example(plan.sources, settings.example)
-    cells, kind = group_cells(plan.sources, settings.by), kind_of(plan.sources)
+    cells, kind = group_cells(plan.sources, _grouping(settings, plan)), kind_of(plan.sources)
     files = {source.name: source.row.files if source.row else () for source in plan.sources}
-    with ResultSet("evaluate", f"name={settings.name}") as outputs:
+    with ResultSet("evaluate", _arguments(settings)) as outputs:
         outputs.reads(plan.data.manifest, *(file for own in files.values() for file in own))
         outputs.claim_folder(folder, *FILES)
         scores = score_plan(plan, settings)

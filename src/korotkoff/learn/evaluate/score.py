@@ -20,7 +20,7 @@ from korotkoff.findings import DECISION_PROBABILITY
 from korotkoff.io.options import ReadOptions
 from korotkoff.learn.dataset import Labels, RecordingSource, digest_of, list_sources
 from korotkoff.learn.evaluate.explain import occluded_decisions
-from korotkoff.learn.folds import assign_folds, marked_side, read_marks
+from korotkoff.learn.folds import assign_folds, marked_side, read_marks, sides_named
 from korotkoff.learn.leaks import checkpoint_of, seen_subjects, warn_of_seen
 from korotkoff.learn.runs import data_digest, fold_path, load_final, load_folds
 from korotkoff.learn.settings import Cohort, DataSettings, Settings
@@ -130,7 +130,10 @@ def _held_out(settings: Settings, overridden: set[str]) -> EvaluationPlan:
             "Train again under a new name, or pass data.manifest=FILE to score the changed data anyway",
             data.manifest,
         )
-    tested = _not_for_training_only(sources)
+    is_before_marks, notes = is_own and "marks" not in first.run, []
+    if is_before_marks and any(sides_named(sources)):
+        notes.append("the release that trained this run ignored the split column, so every row is scored")
+    tested = sources if is_before_marks else _not_for_training_only(sources)
     holders = defaultdict(list)
     for fold, model in models.items():
         for subject in model.subjects["test"]:
@@ -145,6 +148,13 @@ def _held_out(settings: Settings, overridden: set[str]) -> EvaluationPlan:
         holders |= {
             source.subject: list(models) for source in tested if source.subject not in {*met, *holders}
         }
+        if unscored := {source.subject for source in tested} - holders.keys():
+            notes.append(
+                f"{len(unscored)} subjects, such as {min(unscored)}, are left out, as the run learnt from "
+                "subjects of those names and no fold holds them out. If they are other people, rename them"
+            )
+    for note in notes:
+        log.warning(note)
     if not (tested := [source for source in tested if source.subject in holders]):
         raise KorotkoffError("no trained fold holds out any of these subjects", "Train the other folds")
     fold_of = {source.subject: holders[source.subject][0] for source in tested}
@@ -159,7 +169,7 @@ def _held_out(settings: Settings, overridden: set[str]) -> EvaluationPlan:
         checkpoint=first,
         missing_folds=[fold for fold in range(first.folds) if fold not in models],
         seen={name for fold in models for name in seen_subjects(models[fold], held_out[fold])},
-        warnings=[warning for warning in warnings if warning],
+        warnings=[*notes, *filter(None, warnings)],
         is_cross_validation=is_own,
         data=data,
         digest=data_digest(sources),
@@ -168,8 +178,8 @@ def _held_out(settings: Settings, overridden: set[str]) -> EvaluationPlan:
 
 
 def _not_for_training_only(sources: list[RecordingSource]) -> list[RecordingSource]:
-    read_marks(sources)  # refuses a subject on two sides
-    kept = [source for source in sources if marked_side(source) not in ("training", "validation")]
+    sides = read_marks(sources).sides
+    kept = [each for each in sources if sides.get(each.subject, marked_side(each)) in (None, "test")]
     if not kept:
         raise KorotkoffError(
             "split keeps every row out of the test", "Mark some rows test, or leave them empty"
