@@ -254,6 +254,7 @@ def test_fine_tuning_keeps_their_nodes_and_their_experiment_and_says_what_it_ove
     )
     (warning,) = overruled(settings, adopted)
     assert warning.startswith("model.framing.window_s=0.5 has no effect")
+    assert not list(overruled(replace(settings, given={}), adopted))
 
 
 def test_an_exporter_that_fails_prints_nothing(home, capfd):
@@ -295,6 +296,7 @@ def test_accumulated_batches_make_the_steps_of_one_large_batch(home):
         (["model.schedule.epochs=3"], "model.schedule.min_steps sets the length at 150"),
         (["model.schedule.epochs=300"], None),
         (["model.schedule.epochs=3", "model.schedule.min_steps=0"], None),
+        (["model.schedule.min_steps=0"], None),
         (["trainer.max_steps=900"], "trainer.max_steps has no effect"),
         (["data.read.sound=2"], "no file is read"),
     ],

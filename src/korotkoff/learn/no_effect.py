@@ -58,6 +58,8 @@ def idle_lengths(settings: Settings, epoch_batches: int) -> Iterator[str]:
     longest = max(floors, key=steps.__getitem__)
     winner = min([longest, *(key for key in caps if key in steps)], key=steps.__getitem__)
     for key in _given(settings, *steps):
+        if key.endswith("min_steps") and steps[key] <= epoch_steps:  # lowered so that whole epochs count
+            continue
         if steps[key] != steps[winner] and winner not in settings.given:
             how = "Set it to 0 to train for whole epochs" if winner.endswith("min_steps") else "Change that"
             yield (
@@ -75,11 +77,13 @@ def overruled(settings: Settings, adopted: ModelSettings) -> Iterator[str]:
         shipped_folder("conf") / "model" / f"{settings.model.name}.yaml",
         settings.given.keys() - {"model"},
     )
+    is_chosen = not {"model", "experiment"}.isdisjoint(settings.given)  # or else we chose the config
     is_ours = not settings.model.network and path.exists()
     ours = flatten("model", cast(dict, OmegaConf.to_container(OmegaConf.load(path)))) if is_ours else {}
     for key, value in asked.items():
         is_given = any(f"{key}.".startswith(f"{g}.") or g.startswith(f"{key}.") for g in given)
-        if used.get(key) != value and (is_given or key not in ours or ours[key] != value):
+        is_in_config = is_chosen and (key not in ours or ours[key] != value)
+        if used.get(key) != value and (is_given or is_in_config):
             yield (
                 f"{key}={value} has no effect: fine-tuning keeps the checkpoint's, which is {used.get(key)}. "
                 "To change it, train without checkpoint="
