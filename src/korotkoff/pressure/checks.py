@@ -17,7 +17,7 @@ from korotkoff.pressure.decode import AUDIBLE_DB, Phases, Run
 from korotkoff.pressure.oscillometric import LEAST_PULSE_PRESSURE_MMHG, Oscillometric
 from korotkoff.recording import Floats, Signal
 from korotkoff.signals.cuff.pulses import CuffPulses
-from korotkoff.signals.peaks import runs, windows
+from korotkoff.signals.peaks import Indices, runs, windows
 from korotkoff.signals.resample import stretches_s
 from korotkoff.signals.ridge import Ridge
 from korotkoff.signals.sound.align import align_sound
@@ -331,6 +331,7 @@ ALOFT_S = 0.02
 LEAST_DESCENT_S = 0.02  # a level ridge says nothing
 SHORT_DESCENT_S = 0.045
 WHOLE_DESCENT_S = 0.07
+THUMP_EVIDENCE = 2.0  # log-odds of a sound on the ridge, after the last clear tap
 LANDED_PLACES = {"whole": 0.05, "down": 0.1}  # in place of LOWEST_PLACE, once the ridge has landed
 CUT_INSIDE_MMHG = 5.0  # with the ridge against an end, the envelope need only lean the same way
 
@@ -368,12 +369,17 @@ class Ends:
     def dbp_mmhg(self) -> float:
         return float(self.cuff_mmhg[self.run.last])
 
+    @property
+    def _clear_beats(self) -> Indices:
+        """The run's beats, less those that are faint, as a slip leaves a faint beat or two."""
+        beats = np.arange(self.run.first, self.run.last + 1)
+        levels_db = self.taps.level_db[beats]
+        return beats[levels_db >= np.percentile(levels_db, 75) - FAINT_DB] if self.ridge else beats
+
     def fades_db(self) -> tuple[float, float]:
         """How far the first two sounds, and the last two, lie under the loud ones."""
-        levels_db = self.taps.level_db[self.run.beats]
-        if self.ridge and (is_on := self.ridge.is_on[self.run.beats]).any():  # a silent beat is no fade
-            levels_db = levels_db[is_on]
-        loud_db = float(np.percentile(levels_db, 75))
+        levels_db = self.taps.level_db[self._clear_beats]
+        loud_db = float(np.percentile(self.taps.level_db[self.run.beats], 75))
         return loud_db - float(levels_db[:2].mean()), loud_db - float(levels_db[-2:].mean())
 
     def verdicts(self) -> tuple[Verdict, Verdict]:
@@ -388,7 +394,8 @@ class Ends:
         is_long, is_short = descent_s >= WHOLE_DESCENT_S, descent_s < SHORT_DESCENT_S
         is_down = LANDED_S[0] <= height_s <= LANDED_S[1] and ridge.jitter_s < STEADY_JITTER_S
         # A latency lifts the whole ridge, so a long descent that dies away counts at any height.
-        dies_away = last_db >= ABRUPT_DB or ridge.is_on[run.last + 1 :][:SILENT_BEATS].all()
+        thumps = ridge.evidence[self._clear_beats[-1] + 1 :][:SILENT_BEATS] > THUMP_EVIDENCE
+        dies_away = last_db >= ABRUPT_DB or thumps.sum() == SILENT_BEATS
         start: Verdict = "whole" if is_long else "cut" if is_short and first_db < ABRUPT_DB else "unknown"
         if dies_away:
             return start, "whole" if is_down or is_long else "unknown"
