@@ -20,6 +20,7 @@ GAP_COST = 9.0  # log-odds that the far side of an auscultatory gap must bring: 
 GAP_BEAT_COST = 0.3  # log-odds, for each beat of the gap
 RIDGE_WEIGHT = 0.5  # of the ridge's evidence beside the network's, which has heard the same sound
 OFF_RIDGE = 0.1  # the chance of a sound on the ridge, under which a beat is silent
+UNMASKED_DB = 15.0  # under the usual tap; so quiet a beat hides no tap, and the ridge needs less certainty
 SILENT_CHANCE = 0.3  # counts against being an end, but is cheap to bridge
 MUFFLED_DB = 10.0  # under the loud sounds
 AUDIBLE_DB = 6.0  # over what is heard between the beats
@@ -95,7 +96,9 @@ def with_ridge(probabilities: Floats, ridge: Ridge) -> Floats:
     evidence = is_upper * np.maximum(ridge.evidence, 0)
     weighed = expit(np.clip(logit(probabilities), -SUREST, SUREST) + RIDGE_WEIGHT * evidence)
     weighed[binary_opening(evidence > SUREST, np.ones(2))] = 1  # two sure taps in a row are no click
-    return np.where(ridge.chances < OFF_RIDGE, np.minimum(weighed, SILENT_CHANCE), weighed)
+    is_quiet = ridge.level_db < np.median(ridge.level_db[ridge.is_on]) - UNMASKED_DB
+    is_silent = (ridge.chances < OFF_RIDGE) | (is_quiet & ~ridge.is_on)
+    return np.where(is_silent, np.minimum(weighed, SILENT_CHANCE), weighed)
 
 
 @dataclass(frozen=True)
