@@ -65,9 +65,8 @@ def test_bundled_weights_never_run_through_an_export_of_others(monkeypatch, tmp_
 def test_a_run_is_exported_with_its_calibration_and_without_its_subjects(cli, clean, tmp_path):
     run, out = tmp_path / "run", tmp_path / "device/model.onnx"
     checkpoint = load_checkpoint(V1 / "pan2017.ckpt")
-    framing = {**checkpoint.preprocessing, "scaling": "min-max"}
     private = {"subjects": {"training": ["private-17"]}, "data_settings": {"manifest": "private.csv"}}
-    save_checkpoint(replace(checkpoint, preprocessing=framing, **private), run / "final.ckpt")
+    save_checkpoint(replace(checkpoint, **private), run / "final.ckpt")
     own = replace(read_calibration(bundled_path("pan2017")), detector=checkpoint.weights_digest, data="real")
     write_calibration(own, run / "final.calibration.json")
     assert cli("export", run, "--out", out, "--json").json[0]["calibration_data"] == "real"
@@ -82,6 +81,16 @@ def test_a_run_is_exported_with_its_calibration_and_without_its_subjects(cli, cl
     refused(cli("export", run, "--out", out, "--calibration", bundled_path("sequence")), "other weights")
     refused(cli("export", run, "--out", run / "final.ckpt"), ".onnx")
     refused(cli("export", out, "--out", tmp_path / "again.onnx"), "is an export")
+
+
+def test_an_export_that_needs_no_floor_is_called_like_any_other(cli, clean, tmp_path):
+    checkpoint, paths = load_checkpoint(V1 / "pan2017.ckpt"), (tmp_path / "a.ckpt", tmp_path / "a.onnx")
+    save_checkpoint(
+        replace(checkpoint, preprocessing=checkpoint.preprocessing | {"scaling": "min-max"}), paths[0]
+    )
+    assert cli("export", paths[0], "--out", paths[1]).status == 0
+    first, second = (measure(clean, checkpoint=path).to_frame()["probability"].tolist() for path in paths)
+    assert second == pytest.approx(first, abs=1e-4) and np.ptp(first) > 1e-3
 
 
 def test_an_export_that_differs_is_not_kept(cli, monkeypatch, tmp_path):

@@ -112,7 +112,7 @@ class Export:
             self.checkpoint_digest: str = metadata["checkpoint_sha256"]
             self.calibration: str = metadata.get("calibration", "")
             self.framing = Framing(**json.loads(metadata["preprocessing"]))
-            self._uses_context = json.loads(metadata["uses_context"])
+            self.uses_context = json.loads(metadata["uses_context"])
         except KorotkoffError:
             raise
         except (KeyError, TypeError, ValueError) as error:
@@ -121,7 +121,7 @@ class Export:
     def score(self, sound: Signal, beat_s: Floats) -> Floats:
         """For each beat of a prepared sound, the probability that it is a Korotkoff beat."""
         sounds = cut_beats(resample(sound, self.framing.rate_hz), beat_s, self.framing)
-        step = len(beat_s) if self._uses_context else BEATS_AT_ONCE
+        step = len(beat_s) if self.uses_context else BEATS_AT_ONCE
         parts = []
         for first in range(0, len(beat_s), step):
             frames = sounds.frames(self.framing.frame_samples, slice(first, first + step))
@@ -234,13 +234,22 @@ def _from_checkpoint(path: Path, trust: tuple[str, ...]) -> Detector:
     with located(path):
         predictor = Predictor(checkpoint, trust=trust)
     name, identity = checkpoint.network["name"], checkpoint.weights_digest
-    return Detector(name, identity, predictor.score, beside, centre=predictor.framing.centre)
+    hears_others, centre = predictor.model.uses_context, predictor.framing.centre
+    return Detector(name, identity, predictor.score, beside, None, hears_others, centre)
 
 
 def _from_export(path: Path) -> Detector:
     export, beside = load_export(path), path.with_suffix(".calibration.json")
     carrier = path if export.calibration else None
-    return Detector(export.name, export.identity, export.score, beside, carrier, centre=export.framing.centre)
+    return Detector(
+        export.name,
+        export.identity,
+        export.score,
+        beside,
+        carrier,
+        export.uses_context,
+        export.framing.centre,
+    )
 
 
 @lru_cache(maxsize=4)
@@ -261,5 +270,5 @@ def load_detector(checkpoint: str | Path | None = None, trust: str | Sequence[st
     modules = (trust,) if isinstance(trust, str) else tuple(trust or ())
     detector = _from_file(path, file_version(path), bundled_export(name) if name else None, modules)
     return replace(
-        detector, needs_audible_ends=detector.name == "sequence" and detector.identity != SEQUENCE_V1
+        detector, needs_audible_ends=detector.needs_audible_ends and detector.identity != SEQUENCE_V1
     )
