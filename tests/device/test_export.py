@@ -84,7 +84,10 @@ def test_a_run_is_exported_with_its_calibration_and_without_its_subjects(cli, cl
 
 
 def test_an_export_that_needs_no_floor_is_called_like_any_other(cli, clean, tmp_path):
-    checkpoint, paths = load_checkpoint(V1 / "pan2017.ckpt"), (tmp_path / "a.ckpt", tmp_path / "a.onnx")
+    checkpoint, paths = (
+        load_checkpoint(find_weights("pan2017-v2")),
+        (tmp_path / "a.ckpt", tmp_path / "a.onnx"),
+    )
     save_checkpoint(
         replace(checkpoint, preprocessing=checkpoint.preprocessing | {"scaling": "min-max"}), paths[0]
     )
