@@ -78,9 +78,9 @@ def _contrasts_db(taps: TapTrack, run: Run) -> Floats:
     return (np.maximum(taps.level_db, 0) - np.maximum(taps.between_db, 0))[run.beats]
 
 
-def has_taps(taps: TapTrack, run: Run) -> bool:
+def has_taps(taps: TapTrack, run: Run, ridge: Ridge | None = None) -> bool:
     """Whether there are enough sounds, locked to the pulse, whatever the detector says."""
-    louder = _contrasts_db(taps, run) > LEAST_CONTRAST_DB
+    louder = ridge.is_on[run.beats] if ridge else _contrasts_db(taps, run) > LEAST_CONTRAST_DB
     return louder.sum() >= FEWEST_SOUNDS and louder.mean() >= 0.5
 
 

@@ -108,7 +108,7 @@ def _decode(heard: ScoredSound, pulses: CuffPulses | None) -> DecodedRun | Findi
     if ridge:
         reach_s = min(RIDGE_REACH_S + 2 * ridge.jitter_s, TAP_REACH_S)
         taps = taps_near(levels[0], ridge.rise_s + ridge.curve_s, reach_s)
-    if run is None or not (ridge or checks.has_taps(taps, run)) or len(run) < checks.FEWEST_SOUNDS:
+    if run is None or not checks.has_taps(taps, run, ridge):
         return NO_TAPS
     if overall(dropouts := list(checks.check_dropouts(taps, run))) == "rejected":
         return dropouts[0]
