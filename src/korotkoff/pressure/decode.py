@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import binary_opening
-from scipy.special import expit, logit, softmax
+from scipy.special import logit, softmax
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Floats
@@ -18,7 +18,6 @@ from korotkoff.signals.sound.level import TapTrack
 SUREST = 4.0  # log-odds; no single beat, however sure, outweighs a few others
 GAP_COST = 9.0  # log-odds that the far side of an auscultatory gap must bring: three sure beats
 GAP_BEAT_COST = 0.3  # log-odds, for each beat of the gap
-RIDGE_WEIGHT = 0.5  # of the ridge's evidence beside the network's, which has heard the same sound
 OFF_RIDGE = 0.1  # the chance of a sound on the ridge, under which a beat is silent
 UNMASKED_DB = 15.0  # under the usual tap; so quiet a beat hides no tap, and the ridge needs less certainty
 SILENT_CHANCE = 0.3  # counts against being an end, but is cheap to bridge
@@ -87,18 +86,16 @@ def first_and_last_pair(decisions: NDArray[np.bool_]) -> tuple[int, int] | None:
 
 
 def with_ridge(probabilities: Floats, ridge: Ridge) -> Floats:
-    """Weigh the ridge's evidence with a network's.
+    """Overrule a network where the ridge is sure: on silent beats, and on taps that it missed above a gap.
 
-    A sound on the ridge counts for a beat only above the loudest taps, as below them it may be a thump.
+    A sound on the ridge counts only above the loudest taps, as below them it may be a thump.
     """
     beats = np.arange(len(probabilities))
     is_upper = beats <= np.average(beats, weights=ridge.is_on * 10 ** (ridge.level_db / 10))
-    evidence = is_upper * np.maximum(ridge.evidence, 0)
-    weighed = expit(np.clip(logit(probabilities), -SUREST, SUREST) + RIDGE_WEIGHT * evidence)
-    weighed[binary_opening(evidence > SUREST, np.ones(2))] = 1  # two sure taps in a row are no click
+    is_tap = binary_opening(is_upper & (ridge.evidence > SUREST), np.ones(2))  # two in a row are no click
     is_quiet = ridge.level_db < np.median(ridge.level_db[ridge.is_on]) - UNMASKED_DB
     is_silent = (ridge.chances < OFF_RIDGE) | (is_quiet & ~ridge.is_on)
-    return np.where(is_silent, np.minimum(weighed, SILENT_CHANCE), weighed)
+    return np.where(is_silent, np.minimum(probabilities, SILENT_CHANCE), np.maximum(probabilities, is_tap))
 
 
 @dataclass(frozen=True)
