@@ -45,10 +45,10 @@ weights: $(INSTALLED)
 	rm -rf checkpoints/weights-sequence checkpoints/weights-pan2017
 	$(BIN)/python checkpoints/extend.py checkpoints/start
 	$(BIN)/python train.py experiment=weights model=sequence checkpoint=checkpoints/start/sequence.ckpt \
-		model.schedule.epochs=8 model.schedule.learning_rate=3e-3
-	$(BIN)/python train.py experiment=weights model=pan2017 checkpoint=checkpoints/start/pan2017.ckpt \
-		model.schedule.learning_rate=1.5e-3 data.simulated.condition=laboratory data.simulated.seed=1002 \
-		data.simulated.subjects=1200 data.simulated.sound_only_percent=0
+		model.schedule.epochs=14 model.schedule.learning_rate=3e-3 model.augment.shift_s=0.08 model.augment.jitter_s=0.02
+	$(BIN)/python train.py experiment=weights model=pan2017 checkpoint=pan2017-v2 \
+		model.schedule.learning_rate=1e-3 model.augment.shift_s=0.03 data.simulated.condition=laboratory \
+		data.simulated.seed=1004 data.simulated.subjects=2000 data.simulated.sound_only_percent=0
 	$(BIN)/python checkpoints/bundle.py
 	$(MAKE) exports
 

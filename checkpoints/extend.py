@@ -1,6 +1,6 @@
-"""The first step of `make weights`: turn a `-v1` checkpoint into the one that training starts from.
+"""The first step of `make weights`: turn `sequence-v2` into the checkpoint that training starts from.
 
-`sequence` gains layers, which begin by changing nothing. `pan2017` gains the own-tap scaling of its images.
+Its windows move from the pulse's peak to its steepest rise. It gains a layer, at first an idle one.
 """
 
 from __future__ import annotations
@@ -11,41 +11,39 @@ from pathlib import Path
 
 import torch
 
-from korotkoff.bundled import shipped_folder
+from korotkoff.bundled import find_weights
 from korotkoff.network.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 
-NEW_SIZES = {"template": True, "tracking": 1}
-LAST_OF_NEW_LAYERS = ("band_weights.judge.2.", "tracking.0.4.")
+PLACE_STEPS = 2  # of 32 ms: in version 1 of the simulator, the rise came about this long before the peak
 
 
-def with_new_layers(earlier: Checkpoint) -> Checkpoint:
-    network = {**earlier.network, "sizes": {**earlier.network["sizes"], **NEW_SIZES}}
+def on_the_rise(earlier: Checkpoint) -> Checkpoint:
+    place = earlier.state_dict["place"]
+    moved = place[..., (torch.arange(place.shape[-1]) - PLACE_STEPS).clamp_min(0)]
+    return replace(
+        earlier,
+        preprocessing={**earlier.preprocessing, "centre": "rise"},
+        state_dict={**earlier.state_dict, "place": moved},
+    )
+
+
+def with_another_tracking_layer(earlier: Checkpoint) -> Checkpoint:
+    layers = earlier.network["sizes"]["tracking"]
+    network = {**earlier.network, "sizes": {**earlier.network["sizes"], "tracking": layers + 1}}
     torch.manual_seed(0)
     weights = replace(earlier, network=network, state_dict={}).build_model().network.state_dict()
-    for name, tensor in weights.items():
-        if name in earlier.state_dict:
-            known = earlier.state_dict[name]
-            tensor.zero_()[tuple(map(slice, known.shape))] = known
-        elif name.startswith(LAST_OF_NEW_LAYERS):
-            tensor.zero_()
-    return replace(earlier, network=network, state_dict=dict(weights))
-
-
-def with_own_tap_scaling(earlier: Checkpoint) -> Checkpoint:
-    return replace(earlier, preprocessing={**earlier.preprocessing, "scaling": "own-tap"})
-
-
-EXTENSIONS = {"sequence": with_new_layers, "pan2017": with_own_tap_scaling}
+    for name in ("weight", "bias"):
+        weights[f"tracking.{layers}.4.{name}"].zero_()
+    return replace(earlier, network=network, state_dict={**weights, **earlier.state_dict})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("out", type=Path, help="a folder for sequence.ckpt and pan2017.ckpt")
+    parser.add_argument("out", type=Path, help="a folder for sequence.ckpt")
     folder = parser.parse_args().out
     folder.mkdir(parents=True, exist_ok=True)
-    for name, extend in EXTENSIONS.items():
-        earlier = load_checkpoint(shipped_folder("checkpoints") / f"{name}-v1.ckpt")
-        save_checkpoint(extend(earlier), folder / f"{name}.ckpt")
+    earlier = load_checkpoint(find_weights("sequence-v2"))
+    save_checkpoint(with_another_tracking_layer(on_the_rise(earlier)), folder / "sequence.ckpt")
 
 
 if __name__ == "__main__":

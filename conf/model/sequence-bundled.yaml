@@ -3,4 +3,6 @@ defaults: [sequence, _self_]
 
 sizes:
   template: true
-  tracking: 1
+  tracking: 2
+framing:
+  centre: rise
