@@ -19,7 +19,7 @@ myst_heading_anchors = 4
 myst_enable_extensions = ["html_image"]
 default_role = "code"
 napoleon_use_ivar = True
-autodoc_typehints = "none"
+autodoc_typehints, autodoc_inherit_docstrings = "none", False
 
 CONTENTS = {
     "Start with these five": [

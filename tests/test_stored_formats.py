@@ -80,3 +80,11 @@ def test_a_version_2_calibration_widens_a_doubted_reading_only():
         low, high = stored("lab-intervals.json")[name][:2]
         gain_mmhg = reading.sbp_interval_mmhg[1] - reading.sbp_interval_mmhg[0] - (high - low)
         assert gain_mmhg > 2 if name == "faint" else abs(gain_mmhg) < 0.21
+
+
+@pytest.mark.parametrize("name", ["own.ckpt", "own.onnx"])
+def test_a_version_2_model_gives_the_probabilities_that_it_gave(name):
+    """A network of torch's own layers, on mel images around each pulse's steepest rise."""
+    expected = json.loads((V1.parent / "v2/probabilities.json").read_text())
+    found = [beat.probability for beat in measure(deflation(), checkpoint=V1.parent / "v2" / name).beats]
+    assert found == pytest.approx(expected, abs=0.02) and max(expected) - min(expected) > 0.2
