@@ -52,10 +52,11 @@ def main() -> None:
                 torch.save(torch.load(path, weights_only=True) | {"state_dict": bundled["state_dict"]}, path)
         running = [start(checkout, "evaluate", f"root={root}") for checkout, root in roots.items()]
         before_s, now_s = map(cpu_s, running)
+        again_s = cpu_s(start(this, "evaluate", f"root={roots[this]}"))
     print(
         f"Simulated cohort of 420 recordings. The other checkout: {before_s:.0f} CPU s. This one: {now_s:.0f}"
     )
-    print(f"ratio {now_s / before_s:.2f}")
+    print(f"ratio {now_s / before_s:.2f} straight after training, and {again_s / before_s:.2f} the next time")
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ from korotkoff.learn.evaluate.score import plan_evaluation
 from korotkoff.learn.folds import split_subjects
 from korotkoff.learn.runs import fold_path, identify_run
 from korotkoff.network.checkpoint import load_checkpoint, save_checkpoint
-from korotkoff.network.predict import beat_images
+from korotkoff.network.predict import Predictor, beat_images
 from korotkoff.signals.sound.frames import Framing, prepare_sound
 from korotkoff.simulate.deflation import simulate_deflation
 
@@ -282,6 +282,21 @@ def test_an_evaluation_that_is_stopped_changes_nothing(cli, root, monkeypatch):
     monkeypatch.setattr("korotkoff.learn.evaluate.run.write_page", stop)
     assert cli("evaluate", f"root={root}", "data.simulated.subjects=1").status != 0
     assert {path: path.is_file() and path.read_bytes() for path in root.glob("results/**/*")} == before
+
+
+def test_a_second_evaluation_runs_only_the_networks_that_have_changed(root, monkeypatch):
+    settings, passes, run = settings_in(root, "data.simulated.subjects=4"), [], Predictor.probabilities
+    monkeypatch.setattr(Predictor, "probabilities", lambda *given: passes.append(1) or run(*given))
+    before = score.score_plan(plan_evaluation(settings), settings).beats
+    assert not passes
+    fold, path = before["fold"][0], fold_path(root / "checkpoints/default", before["fold"][0])
+    model = load_checkpoint(path)
+    model.state_dict["classifier.2.bias"] += 1
+    save_checkpoint(model, path)
+    after = score.score_plan(plan_evaluation(settings), settings).beats
+    assert len(passes) == before["recording"][before["fold"] == fold].nunique()
+    changed = (after["probability"] != before["probability"]).groupby(before["fold"]).any()
+    assert changed[changed].index.tolist() == [fold]
 
 
 def test_jobs_can_go_to_workers_and_other_data_are_no_cross_validation(evaluated, monkeypatch):

@@ -165,7 +165,7 @@ class RecordingSource:
     def read_with_pulses(self, cache: Path | None) -> tuple[Recording, dict[str, float], CuffPulses | None]:
         """Read the recording and find its pulses, or take both from the cache. None where none are found."""
         extra = self.row.extra if self.row else None  # it may carry doubts about the recording
-        path = cache and cache / "pulses" / f"{digest_of(self.digest, self.name, extra, _code_digest())}.npz"
+        path = cache and cache / "pulses" / f"{digest_of(self.digest, self.name, extra, code_digest())}.npz"
         if path and (found := load_found(path)):
             return replace(found[0], source=str(self.row.file)) if self.row else found[0], found[1], found[2]
         recording, reference = self.read()
@@ -335,11 +335,13 @@ log = logging.getLogger(__name__)
 
 
 @functools.cache
-def _code_digest() -> str:
+def code_digest() -> str:
     """Hash the code that decides an entry, so that a changed reader or simulator never meets a stale one."""
     package = Path(__file__).parents[1]
     files = [
-        path for folder in ("io", "signals", "simulate") for path in sorted((package / folder).rglob("*.py"))
+        path
+        for folder in ("io", "signals", "simulate", "network")
+        for path in sorted((package / folder).rglob("*.py"))
     ]
     files += [
         package / "recording.py",
@@ -352,7 +354,7 @@ def _code_digest() -> str:
 
 def _entry(folder: Path, source: RecordingSource, framing: Framing) -> Path:
     cut = framing.rate_hz, framing.window_s, framing.fft_samples, framing.scaling == "own-tap", framing.centre
-    key = digest_of(source.digest, *cut, _code_digest())
+    key = digest_of(source.digest, *cut, code_digest())
     return folder / f"{key}.npz"
 
 

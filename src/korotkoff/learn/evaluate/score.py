@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import hashlib
+import io
 import logging
 import os
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -18,7 +21,9 @@ from korotkoff.bundled import find_weights
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.findings import DECISION_PROBABILITY
 from korotkoff.io.options import ReadOptions
-from korotkoff.learn.dataset import Labels, RecordingSource, digest_of, list_sources
+from korotkoff.io.origin import sha256_of
+from korotkoff.io.output import write_atomic
+from korotkoff.learn.dataset import Labels, RecordingSource, code_digest, digest_of, list_sources
 from korotkoff.learn.evaluate.explain import occluded_decisions
 from korotkoff.learn.folds import assign_folds, marked_side, read_marks, sides_named
 from korotkoff.learn.leaks import checkpoint_of, seen_subjects, warn_of_seen
@@ -26,6 +31,7 @@ from korotkoff.learn.runs import data_digest, fold_path, load_final, load_folds
 from korotkoff.learn.settings import Cohort, DataSettings, Settings
 from korotkoff.network.checkpoint import FINAL, Checkpoint, load_checkpoint
 from korotkoff.network.hardware import Hardware, choose_hardware, keep_freed_memory
+from korotkoff.network.networks import NETWORKS
 from korotkoff.network.predict import Predictor
 from korotkoff.parallel import MOST_WORKERS, map_on_cores
 from korotkoff.pressure.calibration import fallback_path, read_calibration
@@ -40,7 +46,7 @@ from korotkoff.pressure.detectors import (
 from korotkoff.pressure.measurement import measure_with
 from korotkoff.pressure.reading import Reading
 from korotkoff.progress import track
-from korotkoff.recording import Floats
+from korotkoff.recording import Floats, Signal
 from korotkoff.signals.cuff.pulses import find_pulses
 from korotkoff.signals.frozen import mark_frozen_channels
 from korotkoff.signals.sound.frames import prepare_sound
@@ -290,10 +296,31 @@ def _load(model: str | ScoreBeats, hardware: Hardware, settings: Settings) -> De
     return _loaded(model, hardware, tuple(settings.trust), version)
 
 
+def _remembering(score: ScoreBeats, model: str, folder: Path) -> ScoreBeats:
+    """Keep a network's probabilities in the cache, for a later evaluation with more folds or figures."""
+
+    def remembered(sound: Signal, centre_s: Floats) -> Floats:
+        heard = hashlib.sha256(sound.samples.tobytes() + (centre_s - sound.start_s).tobytes()).hexdigest()
+        path = folder / f"{digest_of(model, heard, code_digest())}.npz"
+        with suppress(Exception), path.open("rb") as file, np.load(file) as stored:  # missing or damaged
+            return stored["probabilities"]
+        probabilities, buffer = score(sound, centre_s), io.BytesIO()
+        np.savez(buffer, probabilities=probabilities)
+        with suppress(KorotkoffError):  # the cache may be read-only
+            write_atomic(path, buffer.getvalue())
+        return probabilities
+
+    return remembered
+
+
 def _detector(job: _Job) -> Detector:
     detector, *others = every = [_load(model, job.hardware, job.settings) for model in job.models]
     if others:
         detector = replace(detector, score=lambda *heard: np.mean([each.score(*heard) for each in every], 0))
+    # Only for our own networks, as a user's code can change with no sign of it.
+    if detector.name in NETWORKS and isinstance(job.models[0], str) and not job.settings.trust:
+        files = digest_of(job.hardware.device, [sha256_of(find_weights(str(model))) for model in job.models])
+        detector = replace(detector, score=_remembering(detector.score, files, job.settings.cache / "scores"))
     if not job.settings.checkpoint and isinstance(job.models[0], str):
         # A fold borrows the bundled intervals. The report says so, in place of the advice to calibrate it.
         detector = replace(detector, identity=read_calibration(fallback_path(detector.name)).detector)
