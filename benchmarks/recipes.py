@@ -2,7 +2,7 @@
 
 Each network is trained from scratch with three seeds on each simulated cohort of 140 subjects × 3, and tested
 on the subjects of the folds that are trained. With KOROTKOFF_DATA set, the models trained on `laboratory`
-also score the real recordings, which they never met, beside the bundled weights. Runs are kept under --root,
+also score the real recordings, which they never met. Runs are kept under --root,
 so the same command carries on.
 """
 
@@ -59,7 +59,7 @@ def real_column(root: Path, manifest: Path, seeds: range) -> dict[str, str]:
         names = [f"laboratory-{recipe}_seed-{seed}" for seed in seeds]
         scores = [percent(name, root / "checkpoints" / name / "fold0.ckpt") for name in names]
         column[recipe] = f"{np.mean(scores):.1f} ± {np.std(scores, ddof=1):.1f}"
-    return column | {f"bundled {name}": f"{percent(name, name):.1f}" for name in ("pan2017", "sequence")}
+    return column
 
 
 def main() -> None:
