@@ -224,6 +224,13 @@ def test_room_noise_changes_the_weights_and_belongs_to_the_run(cli, root):
     refused(cli("train", *run, "name=noisy", "room_noise=null"), "other room noise")
 
 
+def test_a_run_that_began_on_released_weights_carries_on_under_their_old_name(cli, root):
+    run = [*TINY[:3], f"root={root}", "name=tuned", "trainer.max_steps=1", "model.schedule.learning_rate=0"]
+    assert cli("train", *run, "checkpoint=sequence-v2").status == 0
+    assert cli("train", *run, "checkpoint=sequence", "fold=1").status == 0
+    assert same_weights(fold(root, 1, "tuned"), find_weights("sequence-v2"))
+
+
 def test_nothing_trained_yet(cli, tmp_path):
     refused(cli("evaluate", f"root={tmp_path}"), "nothing is trained yet", "train.py")
 

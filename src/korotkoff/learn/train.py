@@ -22,7 +22,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from korotkoff.bundled import find_weights
+from korotkoff.bundled import EARLIER, bundled_name, find_weights
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.io.output import check_writable, write_table
 from korotkoff.learn.callbacks import (
@@ -178,6 +178,17 @@ def _announce(
         log.warning("fold %s: %s", fold, warning)
 
 
+def _starting_point(checkpoint: str, earlier: list[dict[str, Any]]) -> Checkpoint:
+    """Load the model to fine-tune. A run that began on an earlier release's bundled weights keeps them."""
+    for name in EARLIER if earlier and bundled_name(checkpoint) else ():
+        if name.startswith(f"{checkpoint}-"):
+            older = load_checkpoint(find_weights(name))
+            if older.weights_digest == earlier[0].get("checkpoint"):
+                log.info("This run began with the weights that are now called %s, and keeps them", name)
+                return older
+    return load_checkpoint(find_weights(checkpoint))
+
+
 def _adopt(settings: Settings, start: Checkpoint) -> Settings:
     """Take the network and its images from the checkpoint that fine-tuning starts from."""
     asked, parts = settings.model, start.network
@@ -294,8 +305,9 @@ def train(settings: Settings) -> list[Path]:
     folder, launch = settings.folder("checkpoints"), find_launch()
     folds = chosen_folds(settings.fold, settings.data.folds)
     check_launch(settings.trainer, launch)
-    start = load_checkpoint(find_weights(settings.checkpoint)) if settings.checkpoint else None
-    settings, earlier = _adopt(settings, start) if start else settings, runs_in(folder)
+    earlier = runs_in(folder)
+    start = _starting_point(settings.checkpoint, earlier) if settings.checkpoint else None
+    settings = _adopt(settings, start) if start else settings
     settings = settle_simulator(settle_shortcuts(settings, earlier), earlier)
     unfinished = [fold for fold in folds if not fold_path(folder, fold).exists()]
     is_new_run = not any(folder.glob("fold*.ckpt"))
