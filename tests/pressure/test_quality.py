@@ -145,6 +145,10 @@ def test_each_end_has_its_own_fade():
         (ends_of(124, 84, last_db=12), []),
         (ends_of(114, 76, last_db=12), ["sounds-begin-late"]),
         (ends_of(114, 76, first_db=12), []),
+        # First sounds that barely rise out of the noise may hide others, however long the ridge is.
+        (ends_of(114, 76, first_db=24.5), ["sounds-begin-late"]),
+        (ends_of(114, 76, first_db=24.5, delays_ms=(90, 5)), ["sounds-begin-late"]),
+        (ends_of(116, 76, first_db=24.5), []),
         (ends_of(124, 92, last_db=12), ["sounds-stop-early"]),
         # A ridge that has landed clears the doubt, also behind a latency. A level ridge says nothing.
         (ends_of(124, 92, last_db=12, delays_ms=(40, 5)), []),

@@ -313,6 +313,7 @@ def check_leaps(beat_s: Floats, cuff_mmhg: Floats, first: int, last: int) -> Ite
 # By the envelope, an end may lie this far inside the cuff-alone estimate: further, the more gently it fades.
 FADES_DB, INSIDE_MMHG = (1.0, 9.0), (7.0, 15.0)
 ABRUPT_DB = 6.0  # a smaller fade than this
+BURIED_INSIDE_MMHG = 10.0  # for first sounds that rise out of the noise, whose fade may be the noise's doing
 # At SBP, the pulses' share of their greatest height, which is usually a half.
 HIGH_SHARE = 0.68
 SUSPECT_SHARE = 0.8  # the end of the range of ratios in `oscillometric`
@@ -344,6 +345,10 @@ SEARCHED_S = 30.0
 BEGAN_LATE = (
     "SBP may be too low: the cuff's pulses were already large at the first sound, {when}. The microphone may "
     "have been put on late. Place it before the cuff deflates, and measure again."
+)
+BEGAN_IN_NOISE = (
+    "SBP may be too low: the first sound, {when}, barely rises out of the noise, and the cuff's pulses were "
+    "already large. Fainter taps may be hidden before it. Measure again in quiet."
 )
 STOPPED_EARLY = (
     "DBP may be too high: the sounds stop {when}, while the cuff's pulses are still near their largest. The "
@@ -421,7 +426,10 @@ def _check_cut_short(ends: Ends, envelope: Oscillometric) -> Iterator[Finding]:
         is_late = envelope.sbp_mmhg - ends.sbp_mmhg > _allowed_inside_mmhg(
             start, first_db, share > HIGH_SHARE
         )
-    if is_late or share > FULL_SHARE or ends.sbp_mmhg < top_mmhg:
+    is_buried = ends.taps.level_db[ends.run.beats][:2].mean() < AUDIBLE_DB
+    if is_buried and (envelope.sbp_mmhg or 0) - ends.sbp_mmhg > BURIED_INSIDE_MMHG:
+        yield _at_end("sounds-begin-late", BEGAN_IN_NOISE, "sbp", ends.taps, ends.run)
+    elif is_late or share > FULL_SHARE or ends.sbp_mmhg < top_mmhg:
         yield _at_end("sounds-begin-late", BEGAN_LATE, "sbp", ends.taps, ends.run)
 
     place = (top_mmhg - ends.dbp_mmhg) / pulse_mmhg
