@@ -164,6 +164,8 @@ def test_each_end_has_its_own_fade():
         (ends_of(124, 76, delays_ms=(90, 35)), []),
         (ends_of(118, 76), []),
         (ends_of(118, 76, delays_ms=(35, 5)), ["sounds-begin-late"]),
+        # Two faint clicks that were counted do not move an abrupt start.
+        (ends_of(122, 76, first_db=20, delays_ms=(35, 5)), ["sounds-begin-late"]),
         # Far below the estimate, sounds on a level ridge are thumps, and those on a falling one are not.
         (ends_of(124, 54, delays_ms=(20, 5)), ["sounds-overrun"]),
         (ends_of(124, 54, delays_ms=(160, 5)), []),

@@ -64,11 +64,23 @@ def on_the_rise(bounds_mmhg, probabilities):
         pytest.param({}, on_the_rise((132, 68), (0.01, 0.99)), id="sure of silence at both ends"),
         pytest.param({"silent": (105, 117)}, on_the_rise((105, 78), (0.05, 0.99)), id="deaf above a gap"),
         pytest.param({"dbp": 66}, on_the_rise((124, 78), (0.01, 0.99)), id="leaves what may be thumps"),
+        pytest.param({"sbp": 134}, on_the_rise((124, 78), (0.01, 0.99)), id="leaves what may be knocks"),
     ],
 )
 def test_the_ridge_mends_a_networks_ends(changes, detector):
     reading = read_pressure(deflation(**changes), detector)
     assert (reading.sbp_mmhg, reading.dbp_mmhg) == pytest.approx((122.1, 78.3), abs=2.2)  # a beat
+
+
+@pytest.mark.parametrize(
+    ("chances", "dbp"), [((0.999, 0.99), 78.3), ((0.99999, 0.9), 78.3), ((0.99999, 0.99999), 65.8)]
+)
+def test_level_sounds_after_a_step_are_all_thumps_or_all_taps(chances, dbp):
+    recording = deflation()
+    thumps = deflation(sbp=77, dbp=65).sound.samples - deflation(loudness=0).sound.samples
+    sound = replace(recording.sound, samples=recording.sound.samples + np.roll(thumps, -80))  # 40 ms earlier
+    detector = on_the_rise((124, 78, 73, 65), (0.01, 0.99, *chances))
+    assert read_pressure(replace(recording, sound=sound), detector).dbp_mmhg == pytest.approx(dbp, abs=1)
 
 
 def test_an_own_tap_floor_lies_22_db_under_loud_taps_and_is_the_noise_floor_elsewhere():

@@ -41,6 +41,24 @@ def test_a_silent_stretch_is_crossed_and_is_not_on_the_ridge():
     assert np.flatnonzero(ridge.is_on).tolist() == TAPS[heard].tolist()
 
 
+@pytest.mark.parametrize(
+    ("after_ms", "are_thumps"),
+    [
+        pytest.param([-40] * 5, True, id="a step, and then level"),
+        pytest.param([np.nan] * 2 + [-40] * 5, True, id="the same after a pause"),
+        pytest.param([-5] * 5, False, id="no step"),
+        pytest.param([-30, -37, -44, -51, -58], False, id="still falling"),
+        pytest.param([-40] * 3, False, id="too few to call level"),
+    ],
+)
+@pytest.mark.parametrize("latency_s", [0, 0.1])
+def test_thumps_step_earlier_and_then_run_level(after_ms, are_thumps, latency_s):
+    delays_s = np.r_[DELAY_S, np.array(after_ms) / 1000]
+    times_s = RISE_S[TAPS[0] :][: len(delays_s)] + delays_s + latency_s
+    is_thump = find_ridge(rings(times_s[np.isfinite(times_s)]), RISE_S).is_thump
+    assert np.flatnonzero(is_thump).tolist() == (list(range(30, 40)) if are_thumps else [])
+
+
 @pytest.mark.parametrize("times_s", [[], np.arange(1, 35, 0.82), np.random.default_rng(2).uniform(1, 35, 60)])
 def test_silence_a_clock_and_stray_clicks_make_no_ridge(times_s):
     ridge = find_ridge(rings(times_s), RISE_S)

@@ -19,7 +19,7 @@ from korotkoff.recording import Floats, Signal
 from korotkoff.signals.cuff.pulses import CuffPulses
 from korotkoff.signals.peaks import Indices, runs, windows
 from korotkoff.signals.resample import stretches_s
-from korotkoff.signals.ridge import Ridge
+from korotkoff.signals.ridge import SOUND_EVIDENCE, Ridge
 from korotkoff.signals.sound.align import align_sound
 from korotkoff.signals.sound.level import TapTrack
 
@@ -332,7 +332,6 @@ ALOFT_S = 0.02
 LEAST_DESCENT_S = 0.02  # a level ridge says nothing
 SHORT_DESCENT_S = 0.045
 WHOLE_DESCENT_S = 0.07
-THUMP_EVIDENCE = 2.0  # log-odds of a sound on the ridge, after the last clear tap
 LANDED_PLACES = {"whole": 0.05, "down": 0.1}  # in place of LOWEST_PLACE, once the ridge has landed
 CUT_INSIDE_MMHG = 5.0  # with the ridge against an end, the envelope need only lean the same way
 
@@ -375,7 +374,7 @@ class Ends:
         return float(self.cuff_mmhg[self.run.last])
 
     @property
-    def _clear_beats(self) -> Indices:
+    def clear_beats(self) -> Indices:
         """The run's beats, less those that are faint, as a slip leaves a faint beat or two."""
         beats = np.arange(self.run.first, self.run.last + 1)
         levels_db = self.taps.level_db[beats]
@@ -383,7 +382,7 @@ class Ends:
 
     def fades_db(self) -> tuple[float, float]:
         """How far the first two sounds, and the last two, lie under the loud ones."""
-        levels_db = self.taps.level_db[self._clear_beats]
+        levels_db = self.taps.level_db[self.clear_beats]
         loud_db = float(np.percentile(self.taps.level_db[self.run.beats], 75))
         return loud_db - float(levels_db[:2].mean()), loud_db - float(levels_db[-2:].mean())
 
@@ -399,7 +398,7 @@ class Ends:
         is_long, is_short = descent_s >= WHOLE_DESCENT_S, descent_s < SHORT_DESCENT_S
         is_down = LANDED_S[0] <= height_s <= LANDED_S[1] and ridge.jitter_s < STEADY_JITTER_S
         # A latency lifts the whole ridge, so a long descent that dies away counts at any height.
-        thumps = ridge.evidence[self._clear_beats[-1] + 1 :][:SILENT_BEATS] > THUMP_EVIDENCE
+        thumps = ridge.evidence[self.clear_beats[-1] + 1 :][:SILENT_BEATS] > SOUND_EVIDENCE
         dies_away = last_db >= ABRUPT_DB or thumps.sum() == SILENT_BEATS
         start: Verdict = "whole" if is_long else "cut" if is_short and first_db < ABRUPT_DB else "unknown"
         if dies_away:
@@ -419,13 +418,13 @@ def _check_cut_short(ends: Ends, envelope: Oscillometric) -> Iterator[Finding]:
     if top_mmhg is None or pulse_mmhg <= 0:
         return
     (first_db, last_db), (start, end) = ends.fades_db(), ends.verdicts()
-    share = envelope.share_at(ends.sbp_mmhg)
+    # A click or a guess just before an abrupt start does not explain it.
+    began_mmhg = float(ends.cuff_mmhg[ends.clear_beats[0]]) if first_db < ABRUPT_DB else ends.sbp_mmhg
+    share = envelope.share_at(began_mmhg)
     if envelope.sbp_mmhg is None:
         is_late = start != "whole" and share > SUSPECT_SHARE and first_db < ABRUPT_DB
     else:
-        is_late = envelope.sbp_mmhg - ends.sbp_mmhg > _allowed_inside_mmhg(
-            start, first_db, share > HIGH_SHARE
-        )
+        is_late = envelope.sbp_mmhg - began_mmhg > _allowed_inside_mmhg(start, first_db, share > HIGH_SHARE)
     is_buried = ends.taps.level_db[ends.run.beats][:2].mean() < AUDIBLE_DB
     if is_buried and (envelope.sbp_mmhg or 0) - ends.sbp_mmhg > BURIED_INSIDE_MMHG:
         yield _at_end("sounds-begin-late", BEGAN_IN_NOISE, "sbp", ends.taps, ends.run)

@@ -7,24 +7,22 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import binary_opening
-from scipy.special import logit, softmax
+from scipy.special import expit, logit, softmax
 
 from korotkoff.errors import KorotkoffError
 from korotkoff.recording import Floats
-from korotkoff.signals.ridge import Ridge
+from korotkoff.signals.ridge import LEVEL_S, Ridge
 from korotkoff.signals.sound.level import TapTrack
 
 # Each threshold here is our own choice, made on the trials of docs/accuracy.md.
 SUREST = 4.0  # log-odds; no single beat, however sure, outweighs a few others
 GAP_COST = 9.0  # log-odds that the far side of an auscultatory gap must bring: three sure beats
 GAP_BEAT_COST = 0.3  # log-odds, for each beat of the gap
-OFF_RIDGE = 0.1  # the chance of a sound on the ridge, under which a beat is silent
-UNMASKED_DB = 15.0  # under the usual tap; so quiet a beat hides no tap, and the ridge needs less certainty
 SILENT_CHANCE = 0.3  # counts against being an end, but is cheap to bridge
+SURE_TAPS = 8.0  # log-odds; taps can step and run level like thumps, and then the network is surer than this
 MUFFLED_DB = 10.0  # under the loud sounds
 AUDIBLE_DB = 6.0  # over what is heard between the beats
 FEWEST_MUFFLED = 3
-LEVEL_S = 0.01  # a ridge within this of the thumps' delay has landed
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,17 +83,26 @@ def first_and_last_pair(decisions: NDArray[np.bool_]) -> tuple[int, int] | None:
     return (int(pairs[0]), int(pairs[-1]) + 1) if len(pairs) else None
 
 
-def with_ridge(probabilities: Floats, ridge: Ridge) -> Floats:
-    """Overrule a network where the ridge is sure: on silent beats, and on taps that it missed above a gap.
+def _taps_above_a_gap(ridge: Ridge) -> NDArray[np.bool_]:
+    """Clear sounds on the ridge, then silence, then the loudest taps. Two in a row are no click."""
+    beats, pair = np.arange(len(ridge.chances)), np.ones(2)
+    is_upper = beats < np.average(beats, weights=ridge.is_on * 10 ** (ridge.level_db / 10))
+    silent = np.flatnonzero(binary_opening(is_upper & ~ridge.is_on, pair))
+    return binary_opening((beats < silent.max(initial=0)) & (ridge.evidence > SUREST), pair)
 
-    A sound on the ridge counts only above the loudest taps, as below them it may be a thump.
+
+def with_ridge(probabilities: Floats, ridge: Ridge) -> Floats:
+    """Weigh a network against the ridge: on silent beats, on thumps, and on taps above a gap.
+
+    Elsewhere a sound on the ridge adds nothing, as knocks above SBP and thumps below DBP lie on it too.
     """
-    beats = np.arange(len(probabilities))
-    is_upper = beats <= np.average(beats, weights=ridge.is_on * 10 ** (ridge.level_db / 10))
-    is_tap = binary_opening(is_upper & (ridge.evidence > SUREST), np.ones(2))  # two in a row are no click
-    is_quiet = ridge.level_db < np.median(ridge.level_db[ridge.is_on]) - UNMASKED_DB
-    is_silent = (ridge.chances < OFF_RIDGE) | (is_quiet & ~ridge.is_on)
-    return np.where(is_silent, np.minimum(probabilities, SILENT_CHANCE), np.maximum(probabilities, is_tap))
+    own = logit(probabilities)
+    doubted = own + logit(ridge.chances.clip(1e-12, 0.5))
+    log_odds = np.maximum(doubted, np.minimum(own, logit(SILENT_CHANCE)))
+    # All of them or none, as a run that ends among thumps is wrong and yet looks whole.
+    if (is_thump := ridge.is_thump).any() and np.median(own[is_thump & ridge.is_on]) < SURE_TAPS:
+        log_odds[is_thump] = -SUREST
+    return np.maximum(expit(log_odds), _taps_above_a_gap(ridge))
 
 
 @dataclass(frozen=True)

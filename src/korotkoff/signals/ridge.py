@@ -44,6 +44,11 @@ EVEN_ODDS, ODDS_SCALE = 12.0, 3.0  # the evidence at which the confidence is a h
 RAGGED_S, RAGGED_SCALE_S = 0.034, 0.002  # the same for jitter: a clock near the heart's rate scatters more
 CLEAR = 0.9  # the confidence from which a ridge is used
 
+SOUND_EVIDENCE = 2.0  # log-odds, from which a beat's own sound shows where the ridge lies
+LEVEL_S = 0.01  # sounds within this of each other run level
+THUMP_STEP_S = 0.025  # earlier than each of the last three taps
+FEWEST_TAPS, FEWEST_THUMPS = 6, 4
+
 
 @dataclass(frozen=True, eq=False)
 class Ridge:
@@ -81,6 +86,17 @@ class Ridge:
     def is_on(self) -> NDArray[np.bool_]:
         """Which beats have a sound on the ridge. None has, if it is not clear."""
         return (self.chances > 0.5) & self.is_clear
+
+    @property
+    def is_thump(self) -> NDArray[np.bool_]:
+        """Which beats follow the last tap, if the sounds then step earlier and run level to their end."""
+        heard = np.flatnonzero(self.is_on & (self.evidence > SOUND_EVIDENCE))
+        for count in range(max(FEWEST_TAPS, len(heard) // 2), len(heard) - FEWEST_THUMPS + 1):
+            taps_s, rest_s = np.split(self.delay_s[heard], [count])
+            early_s, middle_s, late_s = np.percentile(rest_s, (10, 50, 90))
+            if taps_s[-3:].min() - middle_s > THUMP_STEP_S and late_s - early_s < LEVEL_S:
+                return np.arange(len(self.delay_s)) > heard[count - 1]
+        return np.zeros(len(self.delay_s), bool)
 
     @property
     def tap_s(self) -> Floats:
