@@ -181,6 +181,18 @@ def test_sound_alone_gives_times_and_no_pressures(bpm):
     assert (reading.first_sound_s, reading.last_sound_s) == pytest.approx((16.4, 34.8), abs=60 / bpm)
 
 
+@pytest.mark.parametrize(("sbp", "dbp", "is_read"), [(200, 0, False), (200, 78, True), (124, 0, True)])
+def test_sounds_that_neither_begin_nor_end_are_not_read_alone(sbp, dbp, is_read):
+    def loud(_sound, beat_s):
+        return 1.0 * (np.abs(165 - 2.5 * beat_s - (sbp + dbp) / 2) < (sbp - dbp) / 2)
+
+    reading = measure(Recording(sound=deflation(sbp=sbp, dbp=dbp).sound), detector=loud)
+    assert (reading.quality, reading.first_sound_s is not None) == (
+        "doubtful" if is_read else "rejected",
+        is_read,
+    )
+
+
 def test_real_sound_beside_a_constructed_cuff(real_data):
     right, close = [], 0
     for row in pd.read_csv(real_data / "paired/manifest.csv").itertuples():

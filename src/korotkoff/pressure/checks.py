@@ -93,6 +93,13 @@ def may_be_coincidence(taps: TapTrack, run: Run) -> bool:
     return bool(binomial_tails.min() > COINCIDENCE)
 
 
+def never_changes(taps: TapTrack, run: Run) -> bool:
+    """Whether the recording begins and ends with sounds as clear as the run's, as no whole deflation does."""
+    edges = np.arange(-SILENT_BEATS, SILENT_BEATS)
+    contrast_db = taps.level_db[edges].min() - max(np.median(taps.between_db[edges]), 0)
+    return bool(contrast_db > max(CLEAR_CONTRAST_DB, np.median(_contrasts_db(taps, run)) - ABRUPT_DB))
+
+
 def irregularity(beat_s: Floats) -> float:
     """The 85th percentile of the change from one interval to the next, as a share of the interval."""
     intervals_s = np.diff(beat_s)

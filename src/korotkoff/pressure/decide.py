@@ -28,6 +28,11 @@ SWING_SHARE = 0.3  # of the pulse pressure, per unit of irregularity; set on the
 NO_TAPS = Finding(
     "no-sounds", "No Korotkoff sounds were heard: check the microphone and its place over the artery."
 )
+NEVER_CHANGES = Finding(
+    "no-sounds",
+    "The sounds neither begin nor end, so they may be a clock or the heart itself. Record the whole "
+    "deflation, with silence before the first tap and after the last.",
+)
 LOST_IN_NOISE = Finding(
     "lost-in-noise", "Noise: too few sounds keep time with the pulse to tell them from stray clicks."
 )
@@ -110,6 +115,8 @@ def _decode(heard: ScoredSound, pulses: CuffPulses | None) -> DecodedRun | Findi
         taps = taps_near(levels[0], ridge.rise_s + ridge.curve_s, reach_s)
     if run is None or not checks.has_taps(taps, run, ridge):
         return NO_TAPS
+    if not pulses and checks.never_changes(taps, run):
+        return NEVER_CHANGES
     if overall(dropouts := list(checks.check_dropouts(taps, run))) == "rejected":
         return dropouts[0]
     return DecodedRun(run, taps, levels, ridge)
