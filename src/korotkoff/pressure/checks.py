@@ -34,6 +34,7 @@ NOISY_DB = 12.0  # a usual tap under this, over the noise floor, leaves the fain
 INTRUDING_DB = 8.0  # noise this near the usual tap could pass for one
 INTRUDED_SHARE = 0.2  # of the beats
 EDGE_BEATS = 6
+FILLED_SHARE = 0.75  # of the beats
 LEAST_END_CHANCE = 0.6  # that an end is right to within a beat
 COINCIDENCE = 1e-6  # a chance this small, as the run was the best of many stretches and places in the pulse
 DEAD_DB = -25.0  # under the noise floor, which no room ever is
@@ -95,6 +96,8 @@ def may_be_coincidence(taps: TapTrack, run: Run) -> bool:
 
 def never_changes(taps: TapTrack, run: Run) -> bool:
     """Whether the recording begins and ends with sounds as clear as the run's, as no whole deflation does."""
+    if len(run) < FILLED_SHARE * len(taps.level_db):  # loud edges are then the room's
+        return False
     edges = np.arange(-SILENT_BEATS, SILENT_BEATS)
     contrast_db = taps.level_db[edges].min() - max(np.median(taps.between_db[edges]), 0)
     return bool(contrast_db > max(CLEAR_CONTRAST_DB, np.median(_contrasts_db(taps, run)) - ABRUPT_DB))
