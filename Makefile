@@ -43,9 +43,10 @@ light:
 
 weights: $(INSTALLED)
 	rm -rf checkpoints/weights-sequence checkpoints/weights-pan2017
-	$(BIN)/python checkpoints/extend.py checkpoints/start
-	$(BIN)/python train.py experiment=weights model=sequence checkpoint=checkpoints/start/sequence.ckpt \
-		model.schedule.epochs=14 model.schedule.learning_rate=3e-3 model.augment.shift_s=0.08 model.augment.jitter_s=0.02
+	$(BIN)/python train.py experiment=weights model=sequence-bundled \
+		'model.optimiser={_target_:korotkoff.learn.optimiser.MuonAdamW,weight_decay:0.1}' \
+		model.schedule.epochs=14 model.schedule.learning_rate=1.5e-3 \
+		model.augment.shift_s=0.06 model.augment.jitter_s=0.01 model.augment.noise_db=15
 	$(BIN)/python train.py experiment=weights model=pan2017 checkpoint=pan2017-v2 \
 		model.schedule.learning_rate=1e-3 model.augment.shift_s=0.03 data.simulated.condition=laboratory \
 		data.simulated.seed=1004 data.simulated.subjects=2000 data.simulated.sound_only_percent=0

@@ -6,4 +6,4 @@ model:
 data:
   folds: 100  # nearly everyone trains: the benchmarks simulate their own subjects
   validation_share: 0.04
-  simulated: {subjects: 4000, repeats: 1, seed: 1003, condition: everyday, labels: truth, sound_only_percent: 15}
+  simulated: {subjects: 12000, repeats: 1, seed: 1005, condition: everyday, labels: truth, sound_only_percent: 15}

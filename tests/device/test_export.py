@@ -21,6 +21,7 @@ from korotkoff.network.checkpoint import load_checkpoint, save_checkpoint
 from korotkoff.pressure import detectors
 from korotkoff.pressure.calibration import bundled_path, read_calibration, write_calibration
 from korotkoff.pressure.detectors import load_detector, sealed
+from korotkoff.signals.cuff.pulses import steepest_rises_s
 from korotkoff.signals.sound.frames import prepare_sound
 
 V1 = Path(__file__).parents[1] / "formats" / "v1"
@@ -142,7 +143,8 @@ def test_the_example_in_the_docs_scores_as_measure_does(name, clean):
     assert set(re.findall(r"import (\w+)", example)) == {"json", "numpy", "onnxruntime", "os"}
     exec(example, names := {})
     beats = pd.DataFrame(measure(clean, checkpoint=name).beats)
-    found = names["probabilities"](bundled_export(name), clean.sound.samples, beats.time_s)
+    centre_s = steepest_rises_s(find_pulses(clean.cuff)) if name == "sequence" else beats.time_s
+    found = names["probabilities"](bundled_export(name), clean.sound.samples, centre_s)
     assert found == pytest.approx(beats.probability, abs=0.02) and np.ptp(found) > 0.9
 
 

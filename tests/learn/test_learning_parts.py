@@ -156,6 +156,11 @@ def test_muon_steps_as_torchs_does_and_leaves_other_weights_to_adamw():
     assert torch.equal(ours[1], torchs[1])
 
 
+def test_muon_finds_the_hidden_layers_when_a_config_names_it():
+    layers = torch.nn.Sequential(*(torch.nn.Linear(*size) for size in ((3, 4), (4, 5), (5, 6), (6, 1))))
+    assert [tuple(each.shape) for each in MuonAdamW(layers.parameters()).hidden] == [(5, 4)]
+
+
 def test_steps_gathered_ahead_are_the_same_steps(examples):
     batches = TrainingBatches(examples, 2000, whole_deflations=False, batch_size=4, seed=0)
     here, ahead = (

@@ -122,11 +122,16 @@ class MuonAdamW(torch.optim.AdamW):
     """Move the hidden layers by Muon and the rest by AdamW, as one optimiser with one learning rate.
 
     torch's own Muon takes no convolutions, and works in bf16, which many CPUs and older GPUs only emulate.
+    With no `hidden`, as when `model.optimiser` names it, those are the matrices of several rows, less the
+    first and the last of them.
     """
 
-    def __init__(self, weights: Iterable[Tensor], hidden: Sequence[Tensor], **options: Any) -> None:
+    def __init__(
+        self, weights: Iterable[Tensor], hidden: Sequence[Tensor] | None = None, **options: Any
+    ) -> None:
         super().__init__(weights, **options)
-        self.hidden = hidden
+        matrices = [each for each in self.param_groups[0]["params"] if each.dim() > 1 and len(each) > 1]
+        self.hidden = matrices[1:-1] if hidden is None else hidden
 
     def _move(self, weights: Tensor, gradient: Tensor) -> None:
         (group,), state = self.param_groups, self.state[weights]
