@@ -35,6 +35,15 @@ def test_the_ridge_has_the_taps_delays_and_leaves_the_clicks_off(latency_s):
     assert ridge.curve_s[TAPS] == pytest.approx(DELAY_S + latency_s, abs=0.006)
 
 
+def test_faint_knocks_that_outnumber_the_taps_do_not_make_the_taps_unlikely():
+    delay_s = np.interp(np.arange(40), TAPS[:14], np.linspace(0.12, 0, 14))
+    is_tap = np.isin(np.arange(40), TAPS[:14])
+    faint, loud = rings((RISE_S + delay_s)[~is_tap], 3), rings((RISE_S + delay_s)[is_tap], 300)
+    ridge = find_ridge(Signal(faint.samples + loud.samples, RATE_HZ), RISE_S)
+    assert ridge.evidence[is_tap].min() > 4
+    assert ridge.curve_s[is_tap] == pytest.approx(delay_s[is_tap], abs=0.01)
+
+
 def test_a_silent_stretch_is_crossed_and_is_not_on_the_ridge():
     heard = np.r_[0:3, 9:20]
     ridge = find_ridge(rings((RISE_S[TAPS] + DELAY_S)[heard]), RISE_S)

@@ -37,6 +37,7 @@ DRIFT_S, WANDER_S = -0.003, 0.005  # of the delay from one beat to the next: the
 JITTERS_S = (0.003, 0.008, 0.02)  # of a tap about the ridge, from a fine cuff trace to a coarse one
 ANY_TAP_DB = (14.0, 9.0)  # the mean and SD of a tap over its background, before any is known
 OWN_TAP_DB = (-5.0, 8.0)  # the same, about this recording's usual tap
+LOUDEST_SDS = 1.5  # louder taps are no rarer: where faint knocks outnumber the taps, the usual one is a knock
 MISSED_SHARE = 0.03
 STOPS, PAUSES, RESUMES = 0.05, 0.01, 0.2  # the chances, each beat, that taps end, fall silent, or come back
 BAND_WEIGHT = 0.6  # under one, as a click fills several bands at once
@@ -88,9 +89,14 @@ class Ridge:
         return (self.chances > 0.5) & self.is_clear
 
     @property
+    def sounding_beats(self) -> NDArray[np.intp]:
+        """The beats whose own sound shows them to be on the ridge, and not just their neighbours'."""
+        return np.flatnonzero(self.is_on & (self.evidence > SOUND_EVIDENCE))
+
+    @property
     def is_thump(self) -> NDArray[np.bool_]:
         """Which beats follow the last tap, if the sounds then step earlier and run level to their end."""
-        heard = np.flatnonzero(self.is_on & (self.evidence > SOUND_EVIDENCE))
+        heard = self.sounding_beats
         for count in range(max(FEWEST_TAPS, len(heard) // 2), len(heard) - FEWEST_THUMPS + 1):
             taps_s, rest_s = np.split(self.delay_s[heard], [count])
             early_s, middle_s, late_s = np.percentile(rest_s, (10, 50, 90))
@@ -206,7 +212,8 @@ def _tap_evidence(
         shares = shares / (shares.sum(axis=1, keepdims=True) + 1e-9) + 3e-4  # no loudness is ruled out
         rarity.append(np.take_along_axis(shares.cumsum(axis=1) / shares, band[at], axis=1))
     z = (over_db[:, at] - tap_db) / spread_db
-    ratios = ndtr(z) + np.exp(-0.5 * z**2) / (spread_db * np.sqrt(2 * np.pi)) * np.array(rarity)
+    density = np.exp(-0.5 * np.minimum(z, LOUDEST_SDS) ** 2) / (spread_db * np.sqrt(2 * np.pi))
+    ratios = ndtr(z) + density * np.array(rarity)
     together = np.prod(ratios + MISSED_SHARE, axis=0) ** BAND_WEIGHT
     return np.log(MISSED_SHARE + together)
 
