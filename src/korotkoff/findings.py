@@ -71,7 +71,6 @@ EFFECTS = {
     "implausible": Effect(),
     # The room and the microphone
     "noise": Effect(live_waits=False),
-    "noisy-end": Effect(),
     "room-changes": Effect("envelope", live_waits=False),
     "gain-changes": Effect("envelope", live_waits=False),
     "clipping": Effect(live_waits=False),

@@ -5,9 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
 
-from korotkoff.pressure.decode import best_run, first_and_last_pair
+from korotkoff.pressure.decode import best_run, first_and_last_pair, with_ridge
 from korotkoff.pressure.detectors import EnergyDetector
 from korotkoff.pressure.intervals import Calibration, Estimate, Known, conformal_bounds
+from korotkoff.signals.ridge import Ridge
 
 
 def ends(pattern):
@@ -79,3 +80,13 @@ def test_one_subjects_many_repeats_do_not_narrow_the_interval():
 def test_one_loud_knock_does_not_raise_the_energy_threshold():
     levels_db = np.r_[np.full(10, 30.0), 12, 90]  # the threshold is 0.4 of the loud beats' 30 dB
     assert EnergyDetector().from_levels(levels_db)[10] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(("usual_evidence", "first"), [(8.0, 5), (2.5, 4)])
+def test_a_first_beat_that_the_ridge_half_believes_is_kept_only_in_noise(usual_evidence, first):
+    chances = np.r_[[0.001] * 4, 0.6, [0.9999] * 12, [0.001] * 4]
+    evidence, delay_s = np.where(chances > 0.9, usual_evidence, -1.0), np.linspace(0.1, 0, len(chances))
+    ridge = Ridge(np.arange(21.0), None, 1.0, chances, delay_s, delay_s, 20 * chances, evidence, 0.003)
+    probabilities = np.r_[[0.01] * 4, 0.9, [0.999] * 12, [0.01] * 4]
+    run = best_run(with_ridge(probabilities, ridge))
+    assert (run.first, run.last) == (first, 16)

@@ -249,6 +249,16 @@ def test_real_findings_agree_with_what_is_heard(real_data):
         assert by_phase == pytest.approx((low_mmhg, high_mmhg), abs=4)
 
 
+@pytest.mark.parametrize("latency_s", [-0.05, 0.06, 0.12])
+def test_real_thumps_clear_the_doubt_about_a_slip_behind_any_latency(real_data, latency_s):
+    recording = next(
+        row for row in read_manifest(real_data / "real/manifest.csv") if "p3_r" in row.name
+    ).read()
+    late = np.roll(recording.sound.samples, round(latency_s * recording.sound.rate_hz))
+    reading = measure(replace(recording, sound=replace(recording.sound, samples=late)), dbp_phase=4)
+    assert reading.quality == "good" and np.ptp(reading.dbp_interval_mmhg) < 10
+
+
 def test_a_sound_with_its_own_clock_is_judged_by_the_envelope_alone(real_data):
     recording = next(
         row for row in read_manifest(real_data / "real/manifest.csv") if "p3_r" in row.name

@@ -41,7 +41,7 @@ def said(findings):
         (heard(QUIET + [30] * 5 + QUIET), ("few-sounds", "both")),
         (heard(QUIET + [11] * 14 + QUIET), ("noise", "both")),
         (heard(QUIET + TAPS + QUIET, [25, 0, 0] * 8 + [0, 0]), ("noise", "both")),
-        (heard(QUIET + TAPS + QUIET, [0] * 17 + [26] * 3 + QUIET), ("noisy-end", "dbp")),
+        (heard(QUIET + TAPS + QUIET, [0] * 17 + [26] * 3 + QUIET), None),  # clicks between the last taps
         (heard(QUIET + TAPS + QUIET, 0, [0.49] * 6 + [0.99] * 14 + [0.01] * 6), ("unclear-end", "sbp")),
     ],
 )
@@ -119,8 +119,11 @@ GRID_MMHG = np.arange(40.0, 160)
 ENVELOPE = Oscillometric(125, 75, 95, (), GRID_MMHG, np.interp(GRID_MMHG, (55, 95, 135), (0.4, 1, 0.4)))
 
 
-def ends_of(sbp, dbp, first_db=0, last_db=0, delays_ms=None):
-    """Taps of 30 dB, but for the two at each end. `delays_ms` are the ridge's at those ends."""
+def ends_of(sbp, dbp, first_db=0, last_db=0, delays_ms=None, after_ms=()):
+    """Taps of 30 dB, but for the two at each end. `delays_ms` are the ridge's at those ends.
+
+    `after_ms` are the delays of faint sounds that follow the run.
+    """
     cuff_mmhg = np.arange(140.0, 50, -2)
     sounding = np.flatnonzero((cuff_mmhg <= sbp) & (cuff_mmhg >= dbp))
     levels_db = np.zeros(len(cuff_mmhg))
@@ -129,6 +132,8 @@ def ends_of(sbp, dbp, first_db=0, last_db=0, delays_ms=None):
     ridge = None
     if delays_ms:
         curve_s, is_on = np.interp(cuff_mmhg, (dbp, sbp), delays_ms[::-1]) / 1000, levels_db > 0
+        after = run.last + 1 + np.arange(len(after_ms))
+        curve_s[after], is_on[after] = np.divide(after_ms, 1000), True
         ridge = Ridge(taps.time_s, None, 1.0, 1.0 * is_on, curve_s, curve_s, levels_db, 8 * is_on - 3, 0.003)
     return checks.Ends(run, taps, cuff_mmhg, ridge)
 
@@ -157,15 +162,20 @@ def test_each_end_has_its_own_fade():
         (ends_of(124, 84, delays_ms=(8, 5)), ["sounds-stop-early"]),
         (ends_of(124, 92, last_db=12, delays_ms=(90, 40)), ["sounds-stop-early"]),
         (ends_of(124, 98, last_db=12, delays_ms=(90, 5)), ["sounds-stop-early"]),
-        (ends_of(114, 76, delays_ms=(90, 5)), []),
+        # Level thumps show that the microphone is in place. Faint taps that still fall show that it is loose.
+        (ends_of(124, 92, delays_ms=(140, 105), after_ms=[100] * 3), []),
+        (ends_of(124, 92, delays_ms=(140, 105), after_ms=[100] * 2), ["sounds-stop-early"]),
+        (ends_of(124, 92, delays_ms=(140, 105), after_ms=[95, 85, 70]), ["sounds-stop-early"]),
+        # A long ridge clears SBP only if it fades in.
+        (ends_of(108, 76, first_db=12, delays_ms=(90, 5)), []),
+        (ends_of(108, 76, first_db=12, delays_ms=(60, 5)), ["sounds-begin-late"]),
+        (ends_of(108, 76, delays_ms=(90, 5)), ["sounds-begin-late"]),
         # One that is cut off in mid-air raises it, but only if the envelope leans the same way.
         (ends_of(124, 82), []),
         (ends_of(124, 82, delays_ms=(90, 35)), ["sounds-stop-early"]),
         (ends_of(124, 76, delays_ms=(90, 35)), []),
         (ends_of(118, 76), []),
         (ends_of(118, 76, delays_ms=(35, 5)), ["sounds-begin-late"]),
-        # Two faint clicks that were counted do not move an abrupt start.
-        (ends_of(122, 76, first_db=20, delays_ms=(35, 5)), ["sounds-begin-late"]),
         # Far below the estimate, sounds on a level ridge are thumps, and those on a falling one are not.
         (ends_of(124, 54, delays_ms=(20, 5)), ["sounds-overrun"]),
         (ends_of(124, 54, delays_ms=(160, 5)), []),

@@ -13,13 +13,13 @@ import numpy as np
 from scipy.special import bdtrc
 
 from korotkoff.findings import End, Finding, Quality
-from korotkoff.pressure.decode import AUDIBLE_DB, Phases, Run
+from korotkoff.pressure.decode import AUDIBLE_DB, FEWEST_MUFFLED, Phases, Run
 from korotkoff.pressure.oscillometric import LEAST_PULSE_PRESSURE_MMHG, Oscillometric
 from korotkoff.recording import Floats, Signal
 from korotkoff.signals.cuff.pulses import CuffPulses
 from korotkoff.signals.peaks import Indices, runs, windows
 from korotkoff.signals.resample import stretches_s
-from korotkoff.signals.ridge import SOUND_EVIDENCE, Ridge
+from korotkoff.signals.ridge import Ridge
 from korotkoff.signals.sound.align import align_sound
 from korotkoff.signals.sound.level import TapTrack
 
@@ -33,7 +33,6 @@ FAINT_DB = 15.0  # under the usual tap; real first taps lie up to this far down
 NOISY_DB = 12.0  # a usual tap under this, over the noise floor, leaves the faint ones unheard
 INTRUDING_DB = 8.0  # noise this near the usual tap could pass for one
 INTRUDED_SHARE = 0.2  # of the beats
-EDGE_BEATS = 6
 FILLED_SHARE = 0.75  # of the beats
 LEAST_END_CHANCE = 0.6  # that an end is right to within a beat
 COINCIDENCE = 1e-6  # a chance this small, as the run was the best of many stretches and places in the pulse
@@ -215,7 +214,6 @@ def check_sounds(taps: TapTrack, run: Run, ridge: Ridge | None = None) -> Iterat
         yield Finding("few-sounds", f"Only {len(run)} sounds were heard.", end="both")
     usual_db = float(np.percentile(taps.level_db[run.beats], 70))
     near = slice(max(run.first - 4, 0), run.last + 5)
-    noisy = (taps.between_db > np.maximum(taps.level_db - AUDIBLE_DB, AUDIBLE_DB))[run.beats]
     if usual_db < NOISY_DB or np.mean(taps.between_db[near] > usual_db - INTRUDING_DB) > INTRUDED_SHARE:
         text = "Noise: the sounds barely stand out from the background, and faint ones may be lost."
         yield Finding("noise", text, end="both")
@@ -224,11 +222,6 @@ def check_sounds(taps: TapTrack, run: Run, ridge: Ridge | None = None) -> Iterat
     ):
         text = f"{SOUND_AT[end].capitalize()}, {{when}}, is unclear: beats further off are nearly as likely."
         yield _at_end("unclear-end", f"{text} Listen to it.", end, taps, run)
-    elif end := doubted_end(
-        *(edge.sum() >= EDGE_BEATS / 2 for edge in (noisy[:EDGE_BEATS], noisy[-EDGE_BEATS:]))
-    ):
-        text = f"Noise: it is as loud as {SOUND_AT[end]}, {{when}}, and may have moved it."
-        yield _at_end("noisy-end", f"{text} Measure again in quiet.", end, taps, run)
 
 
 def check_clipping(sound: Signal, start_s: float, end_s: float) -> Iterator[Finding]:
@@ -333,7 +326,6 @@ LOW_PLACE = 0.3
 SUSPECT_PLACE = 0.22
 LOWEST_PLACE = 0.15
 OUTSIDE_MMHG = 12.0  # beyond the cuff-alone estimate, for unclear sounds
-BROKEN_OUTSIDE_MMHG = 10.0  # the same, for sounds that go on after a break in the ridge
 FAR_OUTSIDE_MMHG, FAR_OUTSIDE_SHARE = 20.0, 0.4  # the same for any sounds; the share is of the pulse pressure
 
 # On the real deflations the ridge ends within 10 ms of the steepest rise, having come down by 35 to 110 ms.
@@ -342,7 +334,7 @@ ALOFT_S = 0.02
 LEAST_DESCENT_S = 0.02  # a level ridge says nothing
 SHORT_DESCENT_S = 0.045
 WHOLE_DESCENT_S = 0.07
-LANDED_PLACES = {"whole": 0.05, "down": 0.1}  # in place of LOWEST_PLACE, once the ridge has landed
+LANDED_PLACE = 0.05  # in place of LOWEST_PLACE, once the ridge has landed
 CUT_INSIDE_MMHG = 5.0  # with the ridge against an end, the envelope need only lean the same way
 
 ON_RIDGE_SHARE = 0.75  # of the sounds
@@ -396,6 +388,15 @@ class Ends:
         loud_db = float(np.percentile(self.taps.level_db[self.run.beats], 75))
         return loud_db - float(levels_db[:2].mean()), loud_db - float(levels_db[-2:].mean())
 
+    def ends_in_thumps(self) -> bool:
+        """Whether level sounds follow the clear ones along the ridge. The microphone is then in place."""
+        if not (ridge := self.ridge):
+            return False
+        after = (beats := ridge.sounding_beats)[beats > self.clear_beats[-1]]
+        if len(after) < FEWEST_MUFFLED or after[0] > self.clear_beats[-1] + SILENT_BEATS:
+            return False
+        return bool(np.ptp(ridge.curve_s[after]) < LEAST_DESCENT_S)
+
     def verdicts(self) -> tuple[Verdict, Verdict]:
         """Whether the ridge looks whole or cut off, at its start and at its end.
 
@@ -407,13 +408,15 @@ class Ends:
         (first_db, last_db), height_s = self.fades_db(), ridge.curve_s[run.last]
         is_long, is_short = descent_s >= WHOLE_DESCENT_S, descent_s < SHORT_DESCENT_S
         is_down = LANDED_S[0] <= height_s <= LANDED_S[1] and ridge.jitter_s < STEADY_JITTER_S
-        # A latency lifts the whole ridge, so a long descent that dies away counts at any height.
-        thumps = ridge.evidence[self.clear_beats[-1] + 1 :][:SILENT_BEATS] > SOUND_EVIDENCE
-        dies_away = last_db >= ABRUPT_DB or thumps.sum() == SILENT_BEATS
-        start: Verdict = "whole" if is_long else "cut" if is_short and first_db < ABRUPT_DB else "unknown"
-        if dies_away:
-            return start, "whole" if is_down or is_long else "unknown"
-        return start, "down" if is_down else "cut" if height_s > ALOFT_S and not is_long else "unknown"
+        start: Verdict = "cut" if is_short else "unknown"
+        if first_db >= ABRUPT_DB:
+            start = "whole" if is_long else "unknown"
+        # A latency lifts the whole ridge, so thumps, or a long descent that dies away, count at any height.
+        if self.ends_in_thumps() or (last_db >= ABRUPT_DB and (is_down or is_long)):
+            return start, "whole"
+        if is_down:
+            return start, "down"
+        return start, "cut" if height_s > ALOFT_S and last_db < ABRUPT_DB and not is_long else "unknown"
 
 
 def _allowed_inside_mmhg(verdict: Verdict, fade_db: float, is_unusual: bool) -> float:
@@ -428,15 +431,12 @@ def _check_cut_short(ends: Ends, envelope: Oscillometric) -> Iterator[Finding]:
     if top_mmhg is None or pulse_mmhg <= 0:
         return
     (first_db, last_db), (start, end) = ends.fades_db(), ends.verdicts()
-    # A click or a guess just before an abrupt start does not explain it.
-    began_mmhg = float(ends.cuff_mmhg[ends.clear_beats[0]]) if first_db < ABRUPT_DB else ends.sbp_mmhg
-    share = envelope.share_at(began_mmhg)
+    share, inside_mmhg = envelope.share_at(ends.sbp_mmhg), (envelope.sbp_mmhg or 0) - ends.sbp_mmhg
     if envelope.sbp_mmhg is None:
-        is_late = start != "whole" and share > SUSPECT_SHARE and first_db < ABRUPT_DB
+        is_late = share > SUSPECT_SHARE and first_db < ABRUPT_DB
     else:
-        is_late = envelope.sbp_mmhg - began_mmhg > _allowed_inside_mmhg(start, first_db, share > HIGH_SHARE)
-    is_buried = ends.taps.level_db[ends.run.beats][:2].mean() < AUDIBLE_DB
-    if is_buried and (envelope.sbp_mmhg or 0) - ends.sbp_mmhg > BURIED_INSIDE_MMHG:
+        is_late = inside_mmhg > _allowed_inside_mmhg(start, first_db, share > HIGH_SHARE)
+    if ends.taps.level_db[ends.run.beats][:2].mean() < AUDIBLE_DB and inside_mmhg > BURIED_INSIDE_MMHG:
         yield _at_end("sounds-begin-late", BEGAN_IN_NOISE, "sbp", ends.taps, ends.run)
     elif is_late or share > FULL_SHARE or ends.sbp_mmhg < top_mmhg:
         yield _at_end("sounds-begin-late", BEGAN_LATE, "sbp", ends.taps, ends.run)
@@ -446,7 +446,7 @@ def _check_cut_short(ends: Ends, envelope: Oscillometric) -> Iterator[Finding]:
         is_early = last_db < ABRUPT_DB and place < {"cut": LOW_PLACE, "unknown": SUSPECT_PLACE}.get(end, 0)
     else:
         is_early = ends.dbp_mmhg - envelope.dbp_mmhg > _allowed_inside_mmhg(end, last_db, place < LOW_PLACE)
-    if is_early or place < LANDED_PLACES.get(end, LOWEST_PLACE):
+    if is_early or place < (LANDED_PLACE if end in ("whole", "down") else LOWEST_PLACE):
         yield _at_end("sounds-stop-early", STOPPED_EARLY, "dbp", ends.taps, ends.run)
 
 
@@ -468,9 +468,7 @@ def _check_carried_on(ends: Ends, envelope: Oscillometric) -> Iterator[Finding]:
             continue
         beyond_mmhg = outwards * (ends.cuff_mmhg[beats] - estimate_mmhg)
         is_beyond, is_furthest = beyond_mmhg > 0, beyond_mmhg > beyond_mmhg.max() - OUTSIDE_MMHG
-        if ridge and (ridge.evidence[beats][is_beyond] < 0).any():
-            allowed_mmhg = BROKEN_OUTSIDE_MMHG
-        elif not is_beyond.any() or is_clear[is_beyond].mean() < 2 / 3:
+        if not is_beyond.any() or is_clear[is_beyond].mean() < 2 / 3:
             allowed_mmhg = OUTSIDE_MMHG
         else:  # thumps run level, so clear sounds on a ridge that still slopes are the artery's opening
             slopes = ridge and np.ptp(ridge.curve_s[beats][is_furthest]) > LEAST_DESCENT_S

@@ -19,6 +19,7 @@ SUREST = 4.0  # log-odds; no single beat, however sure, outweighs a few others
 GAP_COST = 9.0  # log-odds that the far side of an auscultatory gap must bring: three sure beats
 GAP_BEAT_COST = 0.3  # log-odds, for each beat of the gap
 SILENT_CHANCE = 0.3  # counts against being an end, but is cheap to bridge
+WANTED_SHARE = 0.5  # of the usual tap's evidence on the ridge; a beat with less is doubted
 SURE_TAPS = 8.0  # log-odds; taps can step and run level like thumps, and then the network is surer than this
 MUFFLED_DB = 10.0  # under the loud sounds
 AUDIBLE_DB = 6.0  # over what is heard between the beats
@@ -97,7 +98,9 @@ def with_ridge(probabilities: Floats, ridge: Ridge) -> Floats:
     Elsewhere a sound on the ridge adds nothing, as knocks above SBP and thumps below DBP lie on it too.
     """
     own = logit(probabilities)
-    doubted = own + logit(ridge.chances.clip(1e-12, 0.5))
+    # The clearer the taps, the more a beat must show: only noise can excuse a guess.
+    wanted = WANTED_SHARE * np.median(ridge.evidence[ridge.is_on])
+    doubted = own + np.minimum(logit(ridge.chances.clip(1e-12, 1)) - wanted, 0)
     log_odds = np.maximum(doubted, np.minimum(own, logit(SILENT_CHANCE)))
     # All of them or none, as a run that ends among thumps is wrong and yet looks whole.
     if (is_thump := ridge.is_thump).any() and np.median(own[is_thump & ridge.is_on]) < SURE_TAPS:
