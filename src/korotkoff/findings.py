@@ -58,6 +58,7 @@ EFFECTS = {
     "sound-offset-wrong": Effect("same"),
     # The ends of the sounds
     "sounds-begin-late": Effect("envelope", live_waits=False),
+    "sounds-missed": Effect("span", live_waits=False),
     "sounds-stop-early": Effect("envelope"),
     "sounds-overrun": Effect("envelope"),
     "sounds-muffle": Effect("span", live_waits=False),

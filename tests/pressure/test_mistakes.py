@@ -86,6 +86,24 @@ def test_a_sound_out_of_step_by_whole_beats_is_not_used(beats):
     assert measure(VARIED).quality == "good"
 
 
+@pytest.mark.parametrize(("name", "shift_s"), [("hum_01_x01", 8.39), ("hum_01_a01", 7.2)])
+def test_real_taps_out_of_step_are_not_used_though_some_form_a_ridge(real_data, name, shift_s):
+    arrays = np.load(real_data / f"spliced/{name}.npz")
+    sound = Signal(np.roll(arrays["sound"].astype(float), round(shift_s * RATE_HZ)), RATE_HZ)
+    reading = measure(Recording(Signal(arrays["cuff_mmhg"].astype(float), RATE_HZ, "mmHg"), sound))
+    assert reading.method == "oscillometric" and "out-of-step" in doubts(reading)
+
+
+@pytest.mark.parametrize(("from_mmhg", "is_doubted"), [(116, True), (120, False)])
+def test_loud_taps_that_a_detector_leaves_out_are_named(from_mmhg, is_doubted):
+    def deaf_at_first(_sound, beat_s):
+        return np.where((165 - 2.5 * beat_s <= from_mmhg) & (165 - 2.5 * beat_s >= 78), 0.99, 0.01)
+
+    reading = measure(CLEAN, detector=deaf_at_first)
+    assert ("sounds-missed" in doubts(reading)) == is_doubted
+    assert not is_doubted or holds(reading.sbp_interval_mmhg, 122)
+
+
 def test_another_recordings_sound_or_a_wrong_rate_is_not_used():
     assert hearing(deflation(sbp=140, dbp=92).sound.samples, VARIED).method == "oscillometric"
     assert hearing(VARIED.sound.samples, VARIED, RATE_HZ * 44.1 / 48).method == "oscillometric"

@@ -26,6 +26,7 @@ from korotkoff.signals.sound.level import TapTrack
 # The sounds
 FEWEST_SOUNDS = 4  # two pairs: a listener takes two sounds in a row for each end
 FEW_SOUNDS = 6
+FEWEST_MISSED = 3  # in a row, as clicks seldom come
 SILENT_BEATS = 2  # wanted beyond each end, by the same rule
 LEAST_CONTRAST_DB = 3.0  # of a sound over the time between beats: twice the power
 CLEAR_CONTRAST_DB = 10.0
@@ -191,6 +192,19 @@ def _is_unclear(chances: Floats, beat: int) -> bool:
     return bool(chances[max(beat - 1, 0) : beat + 2].sum() < LEAST_END_CHANCE)
 
 
+def _check_missed(taps: TapTrack, run: Run, ridge: Ridge) -> Iterator[Finding]:
+    """Detect full taps on the ridge before the first that the detector counts. Knocks there are faint."""
+    usual_db = np.median(taps.level_db[run.beats])
+    missed = (beats := ridge.sounding_beats)[beats < run.first]
+    missed = missed[taps.level_db[missed] > usual_db - AUDIBLE_DB]
+    if np.isin(missed[:, None] + np.arange(FEWEST_MISSED), missed).all(axis=1).any():
+        text = (
+            f"SBP may be too low: {len(missed)} loud sounds, {{when}}, keep their place in the pulse, but "
+            "the detector left them out. Listen to them."
+        )
+        yield _timed("sounds-missed", text, "sbp", *taps.time_s[missed])
+
+
 def _check_gap(taps: TapTrack, run: Run, ridge: Ridge | None) -> Iterator[Finding]:
     levels_db = taps.level_db[run.beats]
     usual_db = float(np.percentile(levels_db, 70))
@@ -208,8 +222,10 @@ def _check_gap(taps: TapTrack, run: Run, ridge: Ridge | None) -> Iterator[Findin
 
 
 def check_sounds(taps: TapTrack, run: Run, ridge: Ridge | None = None) -> Iterator[Finding]:
-    """Check the run for a gap, for too few sounds, and for noise that could have moved an end."""
+    """Check the run for a gap, for missed or too few sounds, and for noise that could have moved an end."""
     yield from _check_gap(taps, run, ridge)
+    if ridge:
+        yield from _check_missed(taps, run, ridge)
     if len(run) < FEW_SOUNDS:
         yield Finding("few-sounds", f"Only {len(run)} sounds were heard.", end="both")
     usual_db = float(np.percentile(taps.level_db[run.beats], 70))
@@ -326,6 +342,7 @@ LOW_PLACE = 0.3
 SUSPECT_PLACE = 0.22
 LOWEST_PLACE = 0.15
 OUTSIDE_MMHG = 12.0  # beyond the cuff-alone estimate, for unclear sounds
+BROKEN_OUTSIDE_MMHG = 10.0  # the same, for sounds that go on after a break in the ridge
 FAR_OUTSIDE_MMHG, FAR_OUTSIDE_SHARE = 20.0, 0.4  # the same for any sounds; the share is of the pulse pressure
 
 # On the real deflations the ridge ends within 10 ms of the steepest rise, having come down by 35 to 110 ms.
@@ -334,12 +351,12 @@ ALOFT_S = 0.02
 LEAST_DESCENT_S = 0.02  # a level ridge says nothing
 SHORT_DESCENT_S = 0.045
 WHOLE_DESCENT_S = 0.07
-LANDED_PLACE = 0.05  # in place of LOWEST_PLACE, once the ridge has landed
+LANDED_PLACES = {"whole": 0.05, "down": 0.1}  # in place of LOWEST_PLACE, once the ridge has landed
 CUT_INSIDE_MMHG = 5.0  # with the ridge against an end, the envelope need only lean the same way
 
 ON_RIDGE_SHARE = 0.75  # of the sounds
 STEADY_JITTER_S = 0.015  # real taps scatter by 3 to 9 ms, and by 23 on a coarse cuff trace
-EARLIEST_DELAY_S = -0.12  # a sound that is out of step may drift steadily to the edge of the stack
+LONGEST_DESCENT_S = 0.15  # a sound that is out of step may drift steadily, further than real taps do
 LATENCY_S = 0.25  # a sound card's delay, which moves no reading by a beat
 SEARCHED_S = 30.0
 
@@ -446,7 +463,7 @@ def _check_cut_short(ends: Ends, envelope: Oscillometric) -> Iterator[Finding]:
         is_early = last_db < ABRUPT_DB and place < {"cut": LOW_PLACE, "unknown": SUSPECT_PLACE}.get(end, 0)
     else:
         is_early = ends.dbp_mmhg - envelope.dbp_mmhg > _allowed_inside_mmhg(end, last_db, place < LOW_PLACE)
-    if is_early or place < (LANDED_PLACE if end in ("whole", "down") else LOWEST_PLACE):
+    if is_early or place < LANDED_PLACES.get(end, LOWEST_PLACE):
         yield _at_end("sounds-stop-early", STOPPED_EARLY, "dbp", ends.taps, ends.run)
 
 
@@ -468,7 +485,9 @@ def _check_carried_on(ends: Ends, envelope: Oscillometric) -> Iterator[Finding]:
             continue
         beyond_mmhg = outwards * (ends.cuff_mmhg[beats] - estimate_mmhg)
         is_beyond, is_furthest = beyond_mmhg > 0, beyond_mmhg > beyond_mmhg.max() - OUTSIDE_MMHG
-        if not is_beyond.any() or is_clear[is_beyond].mean() < 2 / 3:
+        if ridge and (ridge.evidence[beats][is_beyond] < 0).any():
+            allowed_mmhg = BROKEN_OUTSIDE_MMHG
+        elif not is_beyond.any() or is_clear[is_beyond].mean() < 2 / 3:
             allowed_mmhg = OUTSIDE_MMHG
         else:  # thumps run level, so clear sounds on a ridge that still slopes are the artery's opening
             slopes = ridge and np.ptp(ridge.curve_s[beats][is_furthest]) > LEAST_DESCENT_S
@@ -516,10 +535,13 @@ def lies_on(ridge: Ridge, taps: TapTrack, run: Run) -> bool:
     return bool(np.average(ridge.is_on[run.beats], weights=weights) >= ON_RIDGE_SHARE)
 
 
-def check_step(pulses: CuffPulses, sound: Signal, ridge: Ridge | None) -> Finding | None:
+def looks_in_step(ridge: Ridge | None) -> bool:
+    """Whether a ridge is good enough to spare `check_step`, which costs more than all the other checks."""
+    return bool(ridge and ridge.jitter_s < STEADY_JITTER_S and np.ptp(ridge.curve_s) < LONGEST_DESCENT_S)
+
+
+def check_step(pulses: CuffPulses, sound: Signal) -> Finding | None:
     """Check that the taps repeat this cuff's pattern of beats, here and not at some other offset."""
-    if ridge and ridge.jitter_s < STEADY_JITTER_S and ridge.curve_s.min() > EARLIEST_DELAY_S:
-        return None  # the search below costs more than all the rest together
     near = sound.between(pulses.time_s[0] - SEARCHED_S, pulses.time_s[-1] + SEARCHED_S)
     alignment = align_sound(pulses, near)
     if not alignment.refutes(0.0, LATENCY_S):

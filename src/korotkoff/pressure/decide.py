@@ -101,7 +101,7 @@ def _decode(heard: ScoredSound, pulses: CuffPulses | None) -> DecodedRun | Findi
     ridge = found if found and checks.lies_on(found, taps, run) else None
     if not ridge and checks.has_taps(taps, run) and found and checks.may_be_coincidence(taps, run):
         return LOST_IN_NOISE
-    if pulses and (why := check_step(pulses, heard.sound, ridge)):
+    if pulses and not checks.looks_in_step(ridge) and (why := check_step(pulses, heard.sound)):
         return why
     if heard.has_own_clock:  # two recorders drift apart, which tilts the ridge
         ridge = None
@@ -180,11 +180,15 @@ def _from_cuff_and_sound(
     pulses, beat_s = cuff.pulses, heard.beat_s
     cuff_mmhg = np.interp(beat_s, pulses.time_s, pulses.cuff_mmhg)
     columns = beat_s.tolist(), cuff_mmhg.tolist(), heard.probabilities.tolist()
+
+    def without_sound(why: Finding) -> Reading:
+        text = f"{why.text} This is an oscillometric estimate, from the cuff alone."
+        beats = tuple(map(Beat, *columns, [False] * len(beat_s)))
+        return _from_cuff(cuff, beats, [replace(why, text=text, quality="doubtful", end="both")])
+
     decoded = _decode(heard, pulses)
     if isinstance(decoded, Finding):
-        text = f"{decoded.text} This is an oscillometric estimate, from the cuff alone."
-        beats = tuple(map(Beat, *columns, [False] * len(beat_s)))
-        return _from_cuff(cuff, beats, [replace(decoded, text=text, quality="doubtful", end="both")])
+        return without_sound(decoded)
     phases = find_phases(decoded.taps, decoded.run, decoded.ridge)
     if phases and dbp_phase:
         decoded = replace(decoded, run=decoded.run.ending_at(phases.beat(dbp_phase)))
@@ -207,6 +211,10 @@ def _from_cuff_and_sound(
     if overall(findings) != "rejected":
         findings += checks.check_pressures(sbp.mmhg, dbp.mmhg)
         findings += cross_examine(Ends(run, taps, cuff_mmhg, decoded.ridge), envelope, phases, dbp_phase)
+    # Part of a sound that is out of step can form a ridge by chance, which then looks cut short.
+    is_cut_short = any(finding.code in ("sounds-begin-late", "sounds-stop-early") for finding in findings)
+    if is_cut_short and checks.looks_in_step(decoded.ridge) and (why := check_step(pulses, heard.sound)):
+        return without_sound(why)
     sbp, dbp = (widened(*end, [*findings, *known], envelope) for end in ((sbp, "sbp"), (dbp, "dbp")))
     sbp, dbp = (_spanning(*end, findings, pulses) for end in ((sbp, "sbp"), (dbp, "dbp")))
     phase_iv, phase_v = (
