@@ -26,8 +26,8 @@ from korotkoff.signals.sound.level import TapTrack
 # The sounds
 FEWEST_SOUNDS = 4  # two pairs: a listener takes two sounds in a row for each end
 FEW_SOUNDS = 6
-FEWEST_MISSED = 3  # in a row, as clicks seldom come
 SILENT_BEATS = 2  # wanted beyond each end, by the same rule
+FEWEST_MISSED = 3  # in a row, as clicks seldom come
 LEAST_CONTRAST_DB = 3.0  # of a sound over the time between beats: twice the power
 CLEAR_CONTRAST_DB = 10.0
 FAINT_DB = 15.0  # under the usual tap; real first taps lie up to this far down
