@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -148,6 +149,14 @@ def test_phases_far_apart_give_a_finding_whichever_the_detector_reads(counted_to
     assert holds(reading.dbp_interval_mmhg, 68) and holds(reading.dbp_interval_mmhg, 78)
     assert np.ptp(reading.dbp_interval_mmhg) < 16 and "--dbp-phase" in reading.warnings[0]
     assert 165 - 2.5 * np.array(reading.findings[0].span_s) == pytest.approx((78.4, 68), abs=1)
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_released_calibration_is_not_widened_up_to_phase_iv(version):
+    stored = Path(__file__).parents[1] / "formats" / version / "calibration.json"
+    reading = measure(muffled(66), detector=hearing_down_to(66), calibration=stored)
+    assert "sounds-muffle" in doubts(reading)
+    assert holds(reading.dbp_interval_mmhg, 67) and not holds(reading.dbp_interval_mmhg, 78)
 
 
 @pytest.mark.parametrize(("phase", "mmhg"), [(4, 79), (5, 67)])

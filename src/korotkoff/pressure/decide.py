@@ -163,15 +163,14 @@ def _from_cuff(cuff: Cuff, beats: tuple[Beat, ...], findings: list[Finding]) -> 
 
 def _spanning(estimate: Estimate, end: str, findings: list[Finding], pulses: CuffPulses) -> Estimate:
     """The estimate of `end`, obliged to reach over each doubt whose time holds the true pressure."""
-    spans_s = [
-        finding.span_s
-        for finding in findings
-        if effect_of(finding).interval == "span"
-        and finding.quality != "good"
-        and finding.end in (end, "both")
-    ]
-    edges_mmhg = np.interp(np.array(spans_s, float).ravel(), pulses.time_s, pulses.cuff_mmhg).tolist()
-    return replace(estimate, must_cover_mmhg=(*estimate.must_cover_mmhg, *edges_mmhg))
+    for finding in findings:
+        is_doubt = finding.quality != "good" and finding.end in (end, "both")
+        if is_doubt and finding.span_s and effect_of(finding).interval == "span":
+            edges_mmhg = np.interp(finding.span_s, pulses.time_s, pulses.cuff_mmhg).tolist()
+            if finding.code == "sounds-muffle":
+                estimate = replace(estimate, phase_iv_mmhg=edges_mmhg.pop(0))
+            estimate = replace(estimate, must_cover_mmhg=(*estimate.must_cover_mmhg, *edges_mmhg))
+    return estimate
 
 
 def _from_cuff_and_sound(

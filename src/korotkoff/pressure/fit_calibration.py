@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from korotkoff.errors import KorotkoffError, located
 from korotkoff.pressure.decode import check_dbp_phase
 from korotkoff.pressure.detectors import Detector
-from korotkoff.pressure.intervals import FEWEST_READINGS, Calibration, Known, conformal_bounds
+from korotkoff.pressure.intervals import FEWEST_READINGS, PHASE_IV, Calibration, Known, conformal_bounds
 from korotkoff.pressure.measurement import read_pressure
 from korotkoff.pressure.reading import Reading
 from korotkoff.recording import Recording
@@ -49,7 +49,7 @@ def fit(readings: Iterable[Referenced], identity: str, data: str, *, warn_of_few
         )
     # Simulated arteries are too alike to show how the envelope's ratios vary; a real cohort shows it.
     allowances = ("auscultatory", "oscillometric") if data == "simulated" else ("auscultatory",)
-    return Calibration(identity, data, len(subjects), bounds, allowances)
+    return Calibration(identity, data, len(subjects), bounds, (*allowances, PHASE_IV))
 
 
 def read_references(

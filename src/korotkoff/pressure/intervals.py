@@ -26,6 +26,7 @@ FEWEST_READINGS = 19  # with fewer, no order statistic bounds a 5 % tail
 RESTING_SD_MMHG = 1.5  # pressure moves this much between beats, with breathing alone
 DOUBTED_SCALES = 2.5  # on each side of a doubted end; our choice, held to the trials' coverage
 UNREACHED_MMHG = 15.0  # beyond an end that the deflation never passed; half the advised margin of 30
+PHASE_IV = "phase-iv"
 Bounds = tuple[float, float]
 
 
@@ -36,15 +37,19 @@ class Estimate:
     Attributes:
         must_cover_mmhg: Other pressures that the evidence points to, which any interval must reach.
         may_cover_mmhg: Pressures that the interval reaches if its calibration asks for allowances.
+        phase_iv_mmhg: Above a DBP whose phase is in doubt. It is reached if the calibration asks for that.
     """
 
     mmhg: float
     scale_mmhg: float
     must_cover_mmhg: tuple[float, ...] = ()
     may_cover_mmhg: tuple[float, ...] = ()
+    phase_iv_mmhg: float | None = None
 
-    def reach(self, with_allowance: bool) -> Bounds:
-        pressures = (self.mmhg, *self.must_cover_mmhg, *(self.may_cover_mmhg if with_allowance else ()))
+    def reach(self, with_allowance: bool, with_phase_iv: bool = True) -> Bounds:
+        pressures = [self.mmhg, *self.must_cover_mmhg, *(self.may_cover_mmhg if with_allowance else ())]
+        if with_phase_iv and self.phase_iv_mmhg is not None:
+            pressures.append(self.phase_iv_mmhg)
         return min(pressures), max(pressures)
 
 
@@ -61,7 +66,8 @@ class Calibration:
     """Bounds on (reference - reading) / scale, under keys such as `auscultatory_sbp`.
 
     `allowances` names the methods whose intervals also reach an estimate's allowance. Version 1 of the
-    file names none, so that it gives the intervals that it always gave.
+    file names none, so that it gives the intervals that it always gave. For the same reason, only one that
+    names `phase-iv` reaches up to that phase from a DBP that was read at phase V.
     """
 
     detector: str
@@ -72,7 +78,7 @@ class Calibration:
 
     def interval(self, key: str, estimate: Estimate) -> Bounds:
         low, high = (estimate.mmhg + bound * estimate.scale_mmhg for bound in self.bounds[key])
-        lowest, highest = estimate.reach(key.rpartition("_")[0] in self.allowances)
+        lowest, highest = estimate.reach(*(n in self.allowances for n in (key.rpartition("_")[0], PHASE_IV)))
         return math.floor(10 * min(low, lowest)) / 10, math.ceil(10 * max(high, highest)) / 10
 
 
